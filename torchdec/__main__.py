@@ -1,0 +1,3 @@
+from torchdec.cli import main
+
+main()

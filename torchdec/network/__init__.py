@@ -1,0 +1,1 @@
+"""Everything that communicates: placement of nodes, transports, rounds and consensus."""

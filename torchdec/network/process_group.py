@@ -1,0 +1,63 @@
+"""Starting the process group under torchrun, and leaving it cleanly."""
+
+import atexit
+import os
+import sys
+from contextlib import suppress
+from datetime import timedelta
+
+import torch
+import torch.distributed as dist
+
+from torchdec.network.transport import Transport
+
+FAREWELL = timedelta(seconds=10)  # bounded, since a peer may have left by sys.exit
+
+busy: set[Transport] = set()  # those with exchanges under way
+_created = False
+_abandoned = False
+
+
+def start(timeout: timedelta) -> bool:
+    """Whether there is a process group, after starting one if torchrun's variables are set."""
+    global _created
+    if not dist.is_available():
+        return False
+    if not dist.is_initialized():
+        if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "RANK" not in os.environ:
+            return False
+        _initialize(timeout)
+        _created = True
+    atexit.unregister(_leave)
+    atexit.register(_leave)
+    return True
+
+
+def abandon() -> None:
+    """Note a failure, so that this process exits without waiting for any other."""
+    global _abandoned
+    _abandoned = True
+
+
+def _initialize(timeout: timedelta) -> None:
+    backend, device = "gloo", None
+    if torch.cuda.is_available() and dist.is_nccl_available():
+        backend, device = "cpu:gloo,cuda:nccl", torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+        torch.cuda.set_device(device)
+    store, rank, ranks = next(dist.rendezvous("env://", timeout=timeout))
+    # After a restart the store still holds the addresses of the attempt before.
+    attempt = dist.PrefixStore(f"torchdec/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
+    dist.init_process_group(
+        backend, store=attempt, rank=rank, world_size=ranks, timeout=timeout, device_id=device
+    )
+
+
+def _leave() -> None:
+    if _abandoned or hasattr(sys, "last_value") or not dist.is_initialized():
+        return
+    with suppress(ConnectionError, RuntimeError):
+        for transport in list(busy):
+            transport.drain()
+        if _created:
+            dist.barrier(async_op=True).wait(FAREWELL)
+            dist.destroy_process_group()

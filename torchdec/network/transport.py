@@ -1,0 +1,64 @@
+"""What a network asks of its transport. This base class is the in-process one: nothing has to move."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, Literal
+
+from torch import Tensor
+
+from torchdec.network.placement import Route
+
+Arrival = Callable[[], list[Tensor]]
+
+
+class Transport:
+    rank = 0
+    ranks = 1
+    hosts = 1
+    round = 0  # set by the network, for error messages
+
+    def post(self, route: Route, blocks: Sequence[Tensor]) -> Arrival:
+        """Start sending the (k, n) blocks. The returned call waits, and gives each block's halo rows."""
+        return lambda: [block[:0] for block in blocks]
+
+    def reduce(self, tensor: Tensor, operation: Literal["sum", "max"]) -> Tensor:
+        """The sum or maximum over the ranks. May overwrite `tensor`."""
+        return tensor
+
+    def gather(self, rows: Tensor, counts: Sequence[int]) -> Tensor:
+        """Every rank's rows, in order of rank."""
+        return rows.clone()
+
+    def broadcast(self, tensor: Tensor) -> Tensor:
+        """Rank 0's tensor. May overwrite `tensor`."""
+        return tensor
+
+    def gather_objects(self, value: Any) -> list[Any]:
+        """Every rank's plain data, in order of rank."""
+        return [value]
+
+    def drain(self) -> None:
+        """Wait for every exchange under way."""
+
+    def agree(self, facts: dict[str, Any]) -> None:
+        """Fail on every rank, naming the first fact on which two ranks differ."""
+        first, *others = self.gather_objects(facts)
+        for rank, other in enumerate(others, start=1):
+            for key in {**first, **other}:
+                if first.get(key) != other.get(key):
+                    raise ValueError(
+                        f"the ranks disagree about {key}: rank 0 has {first.get(key, 'none')}, rank {rank} "
+                        f"has {other.get(key, 'none')}. Start every rank with the same script and settings"
+                    )
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Bad input that one rank meets in this block, which must not communicate, fails on every rank."""
+        try:
+            yield
+        except (ValueError, TypeError, OSError) as error:
+            self.gather_objects(str(error))
+            raise
+        for rank, message in enumerate(self.gather_objects(None)):
+            if message is not None:
+                raise ValueError(f"on rank {rank}: {message}")
