@@ -1,0 +1,23 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+torch.set_num_threads(1)  # the tensors are tiny, and test processes run side by side
+os.environ["OMP_NUM_THREADS"] = "1"
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of real tables, graphs, MNIST and Cora that docs/architecture.md describes."""
+    default = Path(__file__).parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("TORCHDEC_DATA", default))
+    if not folder.is_dir():
+        report = pytest.fail if os.environ.get("CI") else pytest.skip
+        report(f"no real data at {folder}: set TORCHDEC_DATA to its folder")
+    return folder

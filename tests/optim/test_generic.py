@@ -1,0 +1,110 @@
+"""Every row of the table of methods gets these tests."""
+
+import io
+import os
+import traceback
+
+import pytest
+import torch
+
+from tests.optim.cases import case_of
+from tests.ranks import on_ranks
+from torchdec.optim.table import METHODS
+
+# TORCHDEC_FAMILY=dual narrows the suite, and its launch of torchrun, to one family.
+ROWS = [row for row in METHODS if os.environ.get("TORCHDEC_FAMILY", row.family) == row.family]
+NAMES = [row.name for row in ROWS]
+every_method = pytest.mark.parametrize("name", NAMES)
+
+
+def trace(rig):
+    return rig.point(), rig.answer(), rig.net.state_dict()
+
+
+def assert_same(actual, expected, atol):
+    torch.testing.assert_close(actual[:2], expected[:2], rtol=0, atol=atol)
+    assert actual[2] == expected[2]
+
+
+@every_method
+def test_reaches_the_known_solution(name):
+    case = case_of(name)
+    rig = case.start(name)
+    for _ in range(20):
+        if rig.run(case.steps // 20).error() <= case.error:
+            break
+    assert rig.error() <= case.error
+
+
+@every_method
+def test_matches_the_reference_counts(name):
+    case = case_of(name)
+    assert case.reference or case.no_reference
+    for measured, reference in case.reference() if case.reference else []:
+        assert measured <= case.margin * reference
+
+
+def ranks_traces():
+    traces = {}
+    for name in NAMES:
+        try:
+            traces[name] = trace(case_of(name).start(name).run(25))
+        except (ValueError, TypeError, KeyError, AttributeError, ImportError):
+            traces[name] = traceback.format_exc()
+    return traces
+
+
+@every_method
+def test_three_ranks_give_the_simulations_iterates(name):
+    traces = [traces[name] for traces in on_ranks(ranks_traces)]
+    assert not any(isinstance(outcome, str) for outcome in traces), traces
+    points, answers, counters = zip(*traces, strict=True)
+    simulated = trace(case_of(name).start(name).run(25))
+    assert [len(point) for point in points] == [3, 2, 2]
+    for counter in counters:
+        assert_same((torch.cat(points), torch.cat(answers), counter), simulated, atol=1e-10)
+
+
+@every_method
+@pytest.mark.parametrize("pause", [0, 1, 13])
+def test_state_dict_resumes_exactly(name, pause):
+    unbroken, resumed = case_of(name).start(name).run(pause), case_of(name).start(name)
+    collectives, stored = unbroken.net.collectives, io.BytesIO()
+    torch.save({"opt": unbroken.opt.state_dict(), "params": [p.detach() for p in unbroken.params]}, stored)
+    assert unbroken.net.collectives == collectives
+    stored.seek(0)
+    loaded = torch.load(stored, weights_only=True)
+    resumed.opt.load_state_dict(loaded["opt"])
+    for p, value in zip(resumed.params, loaded["params"], strict=True):
+        p.detach().copy_(value)
+    assert_same(trace(resumed.run(17)), trace(unbroken.run(17)), atol=0)
+
+
+@every_method
+def test_split_parameters_give_the_same_result(name):
+    whole, split = (case_of(name).start(name, split=split).run(20) for split in (False, True))
+    assert_same(trace(split), trace(whole), atol=1e-12)
+
+
+@every_method
+def test_looking_at_the_solution_changes_nothing(name):
+    watched, unwatched = case_of(name).start(name), case_of(name).start(name).run(12)
+    for _ in range(12):
+        watched.run(1).answer()
+    assert_same(trace(watched), trace(unwatched), atol=0)
+
+
+@pytest.mark.parametrize("name", [row.name for row in ROWS if row.reach == "neighbours"])
+def test_a_change_travels_one_hop_per_round_at_most(name):
+    nodes = 120
+    plain, nudged = (
+        case_of(name).start(name, nodes, topology="path", nudge=nudge) for nudge in (False, True)
+    )
+    plain.run(1), nudged.run(1)
+    collectives = plain.net.collectives  # set-up may use some
+    for _ in range(6):
+        moved = ((plain.point() != nudged.point()) | (plain.answer() != nudged.answer())).any(1)
+        assert not moved[: max(0, nodes - 1 - plain.net.rounds)].any()
+        plain.run(1), nudged.run(1)
+    assert not torch.equal(plain.point(), nudged.point())
+    assert plain.net.collectives == collectives

@@ -1,0 +1,18 @@
+"""The methods. Each is a `torch.optim.Optimizer`, loaded on first use from its row in the table."""
+
+from typing import Any
+
+from torchdec.optim.table import METHODS
+
+_ROWS = {name: row for row in METHODS for name in (row.name, *row.aliases)}
+__all__ = list(_ROWS)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _ROWS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return _ROWS[name].load()
+
+
+def __dir__() -> list[str]:
+    return __all__

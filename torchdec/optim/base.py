@@ -1,0 +1,222 @@
+"""The base class of the methods: a subclass states its start, its recurrence and its answer."""
+
+import copy
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import SimpleNamespace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from torchdec.network.network import Network
+from torchdec.optim import groups, table
+from torchdec.optim.flat import Flat, adopt
+
+STATE_VERSION = 1
+
+Params = ParamsT
+
+
+class State(SimpleNamespace):
+    """A method's variables. A tensor has a row per local node; the rest is plain data, equal on all ranks."""
+
+
+class Method(torch.optim.Optimizer):
+    """One `step()` is one oracle call. Between steps the parameters hold the point to evaluate next.
+
+    A subclass sees all parameters as one (k, d) matrix, and implements `_start`, `_iterate` and, where the
+    answer is not the point evaluated, `_answer`. Its constructor sets constants only: whatever changes from
+    step to step lives in the `State`, so that it is saved.
+
+    Attributes:
+        net: the network.
+        steps: calls of `step()` since the start.
+    """
+
+    # True where the point evaluated is itself the iterate, so that editing the parameters is sound.
+    _follows_edits: ClassVar[bool] = False
+    _group_options: ClassVar[tuple[str, ...]] = ()
+    # GradScaler then calls step() after an overflow too. Skipping it would leave the neighbours waiting.
+    _step_supports_amp_scaling = True
+
+    def __init__(self, params: Params, net: Network, *, lr: float | None = None) -> None:
+        super().__init__(params, {} if lr is None else {"lr": lr})
+        name, row = type(self).__name__, table.row_of(type(self))
+        adopt([p for group in self.param_groups for p in group["params"]], net, name)
+        if row:
+            table.check_graph(row, net.schedule)
+        groups.check_groups(self.param_groups, row, name, (*self.defaults, *self._group_options))
+        trained = [[p for p in group["params"] if p.requires_grad] for group in self.param_groups]
+        if not any(trained):
+            raise ValueError(
+                f"{name} got no parameter with requires_grad=True: build them with net.replicate"
+            )
+        self.net, self.steps = net, 0
+        self._flat = Flat([p for group in trained for p in group], len(net.local_nodes))
+        self._widths = [sum(p.numel() for p in group) // self._flat.rows for group in trained]
+        self._variables: State | None = None
+        self._written: Tensor | None = None
+        self._showing_solution = False
+        self._read_groups()
+        with net.transport.together():
+            self._prox.check_start(self._flat.values())
+
+    def _start(self, x: Tensor) -> State:
+        """The variables at the start `x`, which is a copy. Must not communicate."""
+        return State()
+
+    def _iterate(self, s: State, x: Tensor, grad: Tensor) -> Tensor:
+        """Advance `s` by the oracle's value `grad` at `x`, and return the next point to evaluate.
+
+        In a group with `maximize=True`, `grad` is negated. `x` may be changed in place and `grad` may
+        not. Either can be stored in `s` as it is, but a slice of one must be cloned.
+        """
+        raise NotImplementedError
+
+    def _answer(self, s: State, x: Tensor) -> Tensor:
+        """The current estimate of the solution. Must not communicate."""
+        return x
+
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Use the gradients in `.grad`, after calling `closure` if there is one, and return its value."""
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        self.advance()
+        return loss
+
+    def advance(self) -> None:
+        """`step()` without torch's hooks and profiler range, which cost more than a small problem's step."""
+        x = self._flat.values()
+        s, grad = self._begin(x), self._gradient()
+        self._finish(self._iterate(s, x, grad), x, grad)
+
+    @contextmanager
+    def solution(self) -> Iterator[None]:
+        """Inside this block the parameters hold the method's answer; after it, the next point again."""
+        point, showing = self._flat.values().clone(), self._showing_solution
+        if self._variables is not None and not showing:
+            self._flat.write(self._answer(self._variables, point))
+        self._showing_solution = True
+        try:
+            yield
+        finally:
+            self._showing_solution = showing
+            self._flat.write(point)
+
+    def restart(self) -> None:
+        """Forget the method's variables, and start again from the current parameters."""
+        self._variables, self._written, self.steps = None, None, 0
+
+    def state_dict(self) -> dict[str, Any]:
+        """A copy as plain data, made without communication. Tensors under "by_node" have a row per node."""
+        variables = {} if self._variables is None else copy.deepcopy(vars(self._variables))
+        state = super().state_dict()
+        return {
+            **state,
+            "param_groups": [groups.to_plain(group) for group in state["param_groups"]],
+            "version": STATE_VERSION,
+            "method": type(self).__name__,
+            "steps": self.steps,
+            "network": self.net.state_dict(),
+            "by_node": {key: value for key, value in variables.items() if isinstance(value, Tensor)},
+            "shared": {key: value for key, value in variables.items() if not isinstance(value, Tensor)},
+        }
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Restore the variables and the network's counters. The parameters are the model's to restore."""
+        check_state(state_dict, type(self).__name__, self._flat.rows)
+        stored = [groups.from_plain(group) for group in state_dict["param_groups"]]
+        super().load_state_dict({"state": {}, "param_groups": stored})
+        device = self._flat.parameters[0].device
+        tensors = {key: value.to(device, copy=True) for key, value in state_dict["by_node"].items()}
+        self.steps, self._written = state_dict["steps"], None
+        self._variables = State(**tensors, **copy.deepcopy(state_dict["shared"])) if self.steps else None
+        self.net.load_state_dict(state_dict["network"])
+        self._read_groups()
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        if hasattr(self, "_flat"):
+            raise ValueError(f"{type(self).__name__} cannot gain parameters: build a new optimizer")
+        # torch's decorator would import its compiler, which takes longer than most runs.
+        inspect.unwrap(torch.optim.Optimizer.add_param_group)(self, param_group)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # torch would keep only the groups. A scheduler's wrapper of `step` is bound to this instance.
+        return {key: value for key, value in vars(self).items() if key != "step"}
+
+    @property
+    def _lr(self) -> float | Tensor:
+        """The groups' current step sizes: one number, or one per column where they differ."""
+        rates = {float(group["lr"]) for group in self.param_groups}
+        return rates.pop() if len(rates) == 1 else self._per_column("lr")
+
+    def _per_column(self, option: str) -> Tensor:
+        """A group option as a (d,) tensor, 0 where a group lacks it."""
+        values = torch.tensor([float(g.get(option, 0)) for g in self.param_groups], dtype=self._flat.dtype)
+        return values.repeat_interleave(torch.tensor(self._widths)).to(self._flat.parameters[0].device)
+
+    def _read_groups(self) -> None:
+        self._prox = groups.joint_prox(self.param_groups, self._widths)
+        maximizing = any(group.get("maximize") for group in self.param_groups)
+        self._signs = 1 - 2 * self._per_column("maximize") if maximizing else None
+
+    def _gradient(self) -> Tensor:
+        grad = self._flat.gradients()
+        if hasattr(self, "found_inf"):  # set by GradScaler: unscale, and count an overflow as no gradient
+            scale = getattr(self, "grad_scale", None)
+            grad = torch.where(
+                torch.as_tensor(self.found_inf) > 0, 0, grad if scale is None else grad / scale
+            )
+        return grad if self._signs is None else grad * self._signs
+
+    def _begin(self, x: Tensor) -> State:
+        name = type(self).__name__
+        if self._showing_solution:
+            raise RuntimeError(f"{name} cannot step inside `with opt.solution()`: leave the block first")
+        if self._variables is None:
+            constants = {k: v for k, v in vars(self).items() if isinstance(v, int | float) and k[0] != "_"}
+            self.net.transport.agree({f"{name}'s {key}": f"{value:.9g}" for key, value in constants.items()})
+            self._variables = self._start(x.clone())
+        elif self._written is not None and not torch.equal(x, self._written) and self._edited(x):
+            raise RuntimeError(
+                f"the parameters changed since the last step, and {name} would overwrite them from its own "
+                "variables: call opt.restart() on every rank to go on from the new values"
+            )
+        return self._variables
+
+    def _edited(self, x: Tensor) -> bool:
+        """Whether `x` differs from what was written by more than rounding to 16 bits, or a NaN."""
+        assert self._written is not None
+        narrowest = max(torch.finfo(p.dtype).eps for p in self._flat.parameters)
+        return bool(((x - self._written).abs() > narrowest * (1 + x.abs())).any())
+
+    def _finish(self, point: Tensor, *borrowed: Tensor) -> None:
+        """Write the next point, after copying any variable that is the parameter or its gradient."""
+        variables = vars(self._variables)
+        for key, value in variables.items():
+            for tensor in borrowed:
+                if value is tensor:
+                    variables[key] = tensor.clone()
+        self._flat.write(point)
+        if not self._follows_edits:
+            self._written = point.clone() if point is borrowed[0] else point
+        self.steps += 1
+
+
+def check_state(state: dict[str, Any], method: str, rows: int) -> None:
+    """Refuse an optimizer state that another method, a later release or another placement saved."""
+    if state.get("method") != method:
+        raise ValueError(f"this state was saved by {state.get('method', 'another optimizer')}, not {method}")
+    if state["version"] > STATE_VERSION:
+        raise ValueError(f"this state has format version {state['version']}: upgrade torchdec to read it")
+    for tensor in state["by_node"].values():
+        if len(tensor) != rows:
+            raise ValueError(
+                f"this state holds {len(tensor)} nodes and this process {rows}: to resume on another "
+                "number of ranks, use td.save and td.load"
+            )

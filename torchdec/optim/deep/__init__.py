@@ -1,0 +1,5 @@
+"""Methods for deep learning."""
+
+from torchdec.optim.row import Row
+
+ROWS: tuple[Row, ...] = ()

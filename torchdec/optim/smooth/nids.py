@@ -1,0 +1,32 @@
+import torch
+from torch import Tensor
+
+from torchdec.network.network import Network
+from torchdec.optim.base import Method, Params, State
+from torchdec.optim.steps import descend, reciprocal, step_size
+
+
+class NIDS(Method):
+    """Network-independent step size (Li, Shi and Yan 2019). From D = 0:
+
+        Z = X - lr (grad(X) + D);   R = W Z / lambda_max;   X' = Z - R;   D' = D + R / lr
+
+    The default `lr` = 1.9/L is 5% short of the limit on every graph. Pass 1/L where L is a rough guess.
+    """
+
+    _follows_edits = True
+
+    def __init__(
+        self, params: Params, net: Network, *, lr: float | None = None, smoothness: float | None = None
+    ) -> None:
+        super().__init__(params, net, lr=step_size(lr, smoothness, 1.9))
+
+    def _start(self, x: Tensor) -> State:
+        return State(D=torch.zeros_like(x))
+
+    def _iterate(self, s: State, x: Tensor, grad: Tensor) -> Tensor:
+        lr, scale = self._lr, 1 / self.net.spectrum.lambda_max
+        z = descend(x, grad + s.D, lr, out=x)
+        residual = self.net.laplacian(z)
+        descend(s.D, residual, -scale * reciprocal(lr), out=s.D)
+        return z.sub_(residual, alpha=scale)

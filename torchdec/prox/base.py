@@ -1,0 +1,66 @@
+"""What a method asks of a regularizer or a feasible set."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class Prox:
+    """A convex function g of a node's whole parameter group. This base class is g = 0.
+
+    Tensors have shape (k, n), a row per node. Steps are taken in mirror coordinates u = encode(x), which
+    are x itself in the Euclidean geometry and ln x in the entropic one. In both, with V the geometry's
+    divergence, the minimizer of <s, ·> + g + a V(x, ·) + b V(v, ·) is
+
+        decode(prox((a encode(x) + b encode(v) - s) / (a + b), 1 / (a + b))).
+    """
+
+    euclidean = True
+
+    def __call__(self, u: Tensor, step: float = 1.0) -> Tensor:
+        return u
+
+    def encode(self, x: Tensor) -> Tensor:
+        return x
+
+    def decode(self, u: Tensor) -> Tensor:
+        return u
+
+    def value(self, x: Tensor) -> Tensor:
+        """g at each feasible row."""
+        return x.new_zeros(len(x))
+
+    def check_start(self, x: Tensor) -> None:
+        """Refuse a start outside the feasible set."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"kind": type(self).__name__, **vars(self)}
+
+
+class Blocks(Prox):
+    """Each group's prox on that group's columns of the flat parameters."""
+
+    def __init__(self, parts: Sequence[Prox], widths: Sequence[int]) -> None:
+        self.parts, self.widths = parts, list(widths)
+        self.euclidean = all(part.euclidean for part in parts)
+
+    def __call__(self, u: Tensor, step: float = 1.0) -> Tensor:
+        return torch.cat([part(block, step) for part, block in self._pairs(u)], dim=1)
+
+    def encode(self, x: Tensor) -> Tensor:
+        return x if self.euclidean else torch.cat([part.encode(block) for part, block in self._pairs(x)], 1)
+
+    def decode(self, u: Tensor) -> Tensor:
+        return u if self.euclidean else torch.cat([part.decode(block) for part, block in self._pairs(u)], 1)
+
+    def value(self, x: Tensor) -> Tensor:
+        return torch.stack([part.value(block) for part, block in self._pairs(x)]).sum(0)
+
+    def check_start(self, x: Tensor) -> None:
+        for part, block in self._pairs(x):
+            part.check_start(block)
+
+    def _pairs(self, x: Tensor) -> list[tuple[Prox, Tensor]]:
+        return list(zip(self.parts, x.split(self.widths, dim=1), strict=True))

@@ -1,0 +1,98 @@
+"""The built-in regularizers and feasible sets."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdec.common.checks import one_of, positive
+from torchdec.prox.base import Prox
+
+
+@dataclass(frozen=True)
+class L1(Prox):
+    """The regularizer `weight` · |x|_1."""
+
+    weight: float
+
+    def __post_init__(self) -> None:
+        positive("weight", self.weight, zero=True)
+
+    def __call__(self, u: Tensor, step: float = 1.0) -> Tensor:
+        return torch.nn.functional.softshrink(u, self.weight * step)
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.weight * x.abs().sum(1)
+
+
+class FeasibleSet(Prox):
+    def check_start(self, x: Tensor) -> None:
+        nearest = self.decode(self(self.encode(x)))
+        if not torch.allclose(nearest, x, rtol=1e-5, atol=1e-7) or not self.encode(x).isfinite().all():
+            raise ValueError(f"the start lies outside {self}: {self._remedy}")
+
+    _remedy = "move the parameters into the set before building the optimizer"
+
+
+@dataclass(frozen=True)
+class Ball(FeasibleSet):
+    """The Euclidean ball of `radius` around zero."""
+
+    radius: float
+
+    def __post_init__(self) -> None:
+        positive("radius", self.radius)
+
+    def __call__(self, u: Tensor, step: float = 1.0) -> Tensor:
+        return u * (self.radius / torch.linalg.vector_norm(u, dim=1, keepdim=True).clamp_(min=self.radius))
+
+
+@dataclass(frozen=True)
+class Box(FeasibleSet):
+    """Every coordinate between `low` and `high`, which may be infinite."""
+
+    low: float
+    high: float
+
+    def __post_init__(self) -> None:
+        if not self.low <= self.high:
+            raise ValueError(f"a box needs low <= high, got {self.low} and {self.high}")
+
+    def __call__(self, u: Tensor, step: float = 1.0) -> Tensor:
+        return u.clamp(self.low, self.high)
+
+
+@dataclass(frozen=True)
+class Simplex(FeasibleSet):
+    """Non-negative coordinates that sum to 1, in the "euclidean" or the "entropic" geometry."""
+
+    geometry: str = "euclidean"
+    _remedy = "start from the uniform point, with every coordinate 1/n"
+
+    def __post_init__(self) -> None:
+        one_of("geometry", self.geometry, ("euclidean", "entropic"))
+
+    @property
+    def euclidean(self) -> bool:  # type: ignore[override]
+        return self.geometry == "euclidean"
+
+    def __call__(self, u: Tensor, step: float = 1.0) -> Tensor:
+        if not self.euclidean:
+            return u.log_softmax(1)
+        sizes = torch.arange(1, u.shape[1] + 1, dtype=u.dtype, device=u.device)
+        threshold = ((u.sort(1, descending=True).values.cumsum(1) - 1) / sizes).amax(1, keepdim=True)
+        return (u - threshold).clamp_(min=0)
+
+    def encode(self, x: Tensor) -> Tensor:
+        return x if self.euclidean else x.log()
+
+    def decode(self, u: Tensor) -> Tensor:
+        return u if self.euclidean else u.exp()
+
+
+def from_dict(fields: dict[str, Any]) -> Prox:
+    """The inverse of `Prox.to_dict`."""
+    kinds = {kind.__name__: kind for kind in (L1, Ball, Box, Simplex)}
+    arguments = {key: value for key, value in fields.items() if key != "kind"}
+    return kinds[one_of("prox", fields["kind"], kinds)](**arguments)
