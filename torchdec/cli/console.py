@@ -1,0 +1,80 @@
+"""Printing, and turning errors into one message and an exit status."""
+
+import json
+import os
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Annotated, Any, NoReturn
+
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.table import Table
+
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else, on stdout.")]
+
+BAD_INPUT, FAILURE = 2, 1
+
+
+def speaks() -> bool:
+    return os.environ.get("RANK", "0") == "0"
+
+
+def console(*, stderr: bool = False) -> Console:
+    """Prints on rank 0 only, and reads no markup in what it prints."""
+    return Console(stderr=stderr, quiet=not speaks(), markup=False, highlight=False, emoji=False)
+
+
+def plain(value: object) -> str:
+    """Text from a user's file, with nothing in it that a terminal would obey."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
+
+
+def print_json(value: Any) -> None:
+    if speaks():
+        print(json.dumps(value), flush=True)
+
+
+def print_facts(facts: list[tuple[str, object]], *, stderr: bool = False) -> None:
+    grid = Table.grid(padding=(0, 2))
+    grid.add_column(style="bold", no_wrap=True)
+    grid.add_column(overflow="fold")
+    for name, value in facts:
+        grid.add_row(name, plain(value))
+    console(stderr=stderr).print(grid)
+
+
+def progress_bar() -> Progress:
+    """On stderr. Its tasks run from 0 to 1, and have a `status` field."""
+    columns = TextColumn("{task.description}"), BarColumn(20), TextColumn("{task.fields[status]}")
+    return Progress(*columns, TimeElapsedColumn(), console=console(stderr=True), refresh_per_second=4)
+
+
+@contextmanager
+def checking_input() -> Iterator[None]:
+    """In this block, an error is the input's fault."""
+    try:
+        yield
+    except ConnectionError as error:
+        fail(error, FAILURE)
+    except (ValueError, TypeError, OSError, ModuleNotFoundError) as error:
+        fail(error, BAD_INPUT)
+
+
+@contextmanager
+def reporting_failure() -> Iterator[None]:
+    try:
+        yield
+    except (FloatingPointError, OSError, MemoryError) as error:
+        fail(error, FAILURE)
+
+
+def fail(error: Exception | str, status: int) -> NoReturn:
+    if process_group := sys.modules.get("torchdec.network.process_group"):
+        process_group.abandon()
+    if not speaks() and not isinstance(error, ConnectionError):
+        time.sleep(5)  # rank 0 has most likely met the same error; once it has said so, torchrun ends us
+    print(f"error: {plain(error)}", file=sys.stderr, flush=True)
+    raise typer.Exit(status)

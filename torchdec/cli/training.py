@@ -1,0 +1,134 @@
+"""The commands `run` and `compare`."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from rich import box
+from rich.filesize import decimal
+from rich.table import Table
+
+from torchdec.cli import console
+from torchdec.cli.flags import config_flags, configure
+
+if TYPE_CHECKING:
+    from torchdec.run.job import Trial
+    from torchdec.run.training import Training
+
+ConfigFile = Annotated[Path | None, typer.Argument(metavar="[CONFIG.toml]", help="Flags override its keys.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the results that --out holds.")]
+
+
+@config_flags()
+def run(
+    file: ConfigFile = None,
+    json: console.JsonFlag = False,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Go on from the last checkpoint in --out.")
+    ] = False,
+    overwrite: Overwrite = False,
+    **flags: Any,
+) -> None:
+    """Train a model over a graph. With no arguments: softmax regression on digits, over a ring."""
+    with console.checking_input():
+        config = configure(file, flags)
+        from torchdec.run.job import Run
+
+        job = Run(config, resume=resume, overwrite=overwrite)
+    with console.reporting_failure(), _progress() as progress:
+        result = job.execute(progress)
+    facts = [*_setting(job.trial), *_outcome(job.trial, result), ("results", job.folder)]
+    console.print_facts(facts, stderr=json)
+    if json:
+        console.print_json(result)
+
+
+@config_flags(without=("method", "checkpoint_every"))
+def compare(
+    file: ConfigFile = None,
+    methods: Annotated[str, typer.Option(help="Names, between commas.")] = "APAPC,OPAPC,Mudag,NIDS",
+    json: console.JsonFlag = False,
+    overwrite: Overwrite = False,
+    **flags: Any,
+) -> None:
+    """Run several methods on one problem: a table, and a plot against rounds, oracle calls and bytes."""
+    with console.checking_input():
+        config = configure(file, flags)
+        from torchdec.run.job import Comparison
+
+        job = Comparison(config, methods.replace(",", " ").split(), overwrite=overwrite)
+    with console.reporting_failure(), _progress() as progress:
+        result = job.execute(progress)
+    table = Table("method", box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 0, 0, 1))
+    for heading in ("converged", "rounds", "calls", "sent", "loss", "seconds"):
+        table.add_column(heading, justify="right")
+    for each in result["results"]:
+        verdict = "diverged" if "diverged" in each else "yes" if each["converged"] else "no"
+        costs = f"{each['rounds']:,}", f"{each['oracle_calls']:,}", decimal(each["bytes_sent"])
+        table.add_row(each["method"], verdict, *costs, f"{each['loss']:.8g}", f"{each['seconds']:.2f}")
+    console.console(stderr=json).print(table)
+    notes = [(trial.row.name, note) for trial in job.trials for note in trial.driver.notes]
+    console.print_facts([*_setting(job.trials[0]), *notes, ("results", job.folder)], stderr=json)
+    if json:
+        console.print_json(result)
+    if diverged := [each["diverged"] for each in result["results"] if "diverged" in each]:
+        console.fail(diverged[0], console.FAILURE)
+
+
+@contextmanager
+def _progress() -> Iterator[Callable[["Training"], None]]:
+    tasks: dict[str, Any] = {}
+    with console.progress_bar() as bar:
+
+        def show(training: "Training") -> None:
+            driver, error, tol = training.driver, training.error, training.config.tol
+            if driver.row.name not in tasks:
+                tasks[driver.row.name] = bar.add_task(driver.row.name, total=1, status="")
+            shares = [driver.steps / driver.max_steps, driver.net.rounds / (driver.max_rounds or math.inf)]
+            if error and 0 < tol < 1:
+                shares.append(math.log(error) / math.log(tol))
+            status = f"step {driver.steps:,}  loss {training.history[-1]['loss']:.6g}"
+            bar.update(tasks[driver.row.name], completed=min(1, max(shares)), status=status)
+
+        yield show
+
+
+def _setting(trial: "Trial") -> list[tuple[str, object]]:
+    config, net, data = trial.config, trial.net, trial.data
+    facts: list[tuple[str, object]] = []
+    if data:
+        classes = f", {len(data.classes)} classes" if data.classes else ""
+        facts.append(
+            ("data", f"{config.data}: {data.shards.rows:,} rows, {data.features:,} features{classes}")
+        )
+        facts += [("", note) for note in data.notes]
+    graph = config.graph if isinstance(config.graph, str) else ", ".join(config.graph)
+    ranks = f" on {net.transport.ranks} ranks" if net.transport.ranks > 1 else ""
+    return [*facts, ("network", f"{graph}: {net.nodes:,} nodes{ranks}")]
+
+
+def _outcome(trial: "Trial", result: dict[str, Any]) -> list[tuple[str, object]]:
+    error, tol = trial.training.error, trial.config.tol
+    if result["converged"]:
+        verdict = f"converged to {tol:g}"
+    elif error is None:
+        verdict = f"budget spent, with the loss down from {trial.training.history[0]['loss']:.6g}"
+    else:
+        verdict = f"{'not converged: ' if tol else ''}stopped at a relative error of {error:.2g}"
+    costs = f"{result['rounds']:,} rounds, {result['oracle_calls']:,} oracle calls per node"
+    usual = {"loss", "residual", "seconds", "consensus_error"}
+    scores = {key: value for key, value in result.items() if isinstance(value, float) and key not in usual}
+    return [
+        ("method", trial.row.name + (f", because {trial.reason}" if trial.reason else "")),
+        *(("", note) for note in trial.driver.notes),
+        ("outcome", f"{verdict}, after {result['steps']:,} steps in {result['seconds']:.2f} s"),
+        ("cost", f"{costs}, {decimal(result['bytes_sent'])} sent"),
+        ("loss", f"{result['loss']:.10g}, with consensus error {result['consensus_error']:.2g}"),
+        *(
+            (key.replace("_", " "), f"{v:.2%}" if "accuracy" in key else f"{v:.6g}")
+            for key, v in scores.items()
+        ),
+    ]

@@ -1,0 +1,77 @@
+"""Dealing rows to nodes. Every row goes to exactly one node, and every node gets a row."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from torchdec.common.checks import count, one_of, positive
+
+SCHEMES = ("iid", "label", "dirichlet", "quantity")
+TARGET_BINS = 10  # "dirichlet" treats a numeric target as this many classes
+
+Partition = str | Sequence[ArrayLike]
+
+
+def partition(
+    targets: ArrayLike, nodes: int, scheme: Partition = "iid", *, alpha: float = 0.5, seed: int = 0
+) -> list[np.ndarray]:
+    """Each node's row numbers.
+
+    Args:
+        targets: a label or a value for each row.
+        scheme: "iid" (shuffled, equal sizes), "label" (sorted by label, equal sizes), "dirichlet" (each
+            class is spread over the nodes in Dirichlet proportions), "quantity" (shuffled, Dirichlet sizes),
+            or each node's row numbers, which are checked and returned.
+        alpha: the Dirichlet concentration; smaller is more skewed.
+    """
+    labels = np.asarray(targets)
+    rows, generator = len(labels), np.random.default_rng(seed)
+    if count("nodes", nodes) > rows:
+        raise ValueError(f"there are more nodes ({nodes}) than rows ({rows}): use at most {rows} nodes")
+    if not isinstance(scheme, str):
+        return _checked([np.asarray(shard) for shard in scheme], nodes, rows)
+    one_of("partition", scheme, SCHEMES)
+    concentration = np.full(nodes, positive("alpha", alpha))
+    if scheme == "iid":
+        return np.array_split(generator.permutation(rows), nodes)
+    if scheme == "quantity":
+        sizes = 1 + generator.multinomial(rows - nodes, generator.dirichlet(concentration))
+        return np.split(generator.permutation(rows), np.cumsum(sizes)[:-1])
+    if labels.size != rows:
+        raise ValueError(f"the partition {scheme!r} needs one label per row, got shape {labels.shape}")
+    if scheme == "label":
+        return np.array_split(np.argsort(labels.ravel(), kind="stable"), nodes)
+
+    owners = np.empty(rows, dtype=np.int64)
+    for members in _classes(labels.ravel()):
+        owners[members] = generator.choice(nodes, len(members), p=generator.dirichlet(concentration))
+    # A node left empty takes a random row from a node that has more than one.
+    order = generator.permutation(rows)
+    spare = np.delete(order, np.unique(owners[order], return_index=True)[1])
+    empty = np.setdiff1d(np.arange(nodes), owners)
+    owners[spare[: len(empty)]] = empty
+    return rows_by_owner(owners)
+
+
+def rows_by_owner(owners: np.ndarray) -> list[np.ndarray]:
+    """For owners numbered from 0, the row numbers of each."""
+    return np.split(np.argsort(owners, kind="stable"), np.cumsum(np.bincount(owners))[:-1])
+
+
+def _classes(labels: np.ndarray) -> list[np.ndarray]:
+    distinct, numbered = np.unique(labels, return_inverse=True)
+    if labels.dtype.kind == "f" and len(distinct) > TARGET_BINS:
+        return np.array_split(np.argsort(labels, kind="stable"), TARGET_BINS)
+    return rows_by_owner(numbered)
+
+
+def _checked(shards: list[np.ndarray], nodes: int, rows: int) -> list[np.ndarray]:
+    if len(shards) != nodes:
+        raise ValueError(f"the partition has {len(shards)} shards for {nodes} nodes: give one for each")
+    for node, shard in enumerate(shards):
+        if shard.ndim != 1 or not len(shard) or shard.dtype.kind not in "iu":
+            raise ValueError(f"the shard of node {node} must be a non-empty list of row numbers")
+        if shard.min() < 0 or shard.max() >= rows:
+            raise ValueError(f"the shard of node {node} names a row outside 0 to {rows - 1}")
+    return shards

@@ -1,0 +1,2 @@
+from .smooth import Logistic as Logistic
+from .smooth import Ridge as Ridge

@@ -1,0 +1,66 @@
+"""What the training loop asks of a problem."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchdec.data.shards import Batch, Shards
+from torchdec.network.network import Network
+
+
+@dataclass(frozen=True)
+class Measures:
+    """The state of a run, the same on every rank."""
+
+    loss: float  # the whole objective at the nodes' average
+    consensus_error: float  # the worst node's distance from the average, over the average's norm
+    residual: float | None = None  # zero at a solution only, as a gradient's norm is; None if there is none
+    extras: dict[str, float] = field(default_factory=dict)  # such as "accuracy"
+
+
+class Problem(ABC):
+    """The mean over the nodes of f_i, with stacked parameters of its own.
+
+    A constant is an attribute with the name of the optimizers' argument, such as `smoothness`.
+    """
+
+    smooth: ClassVar[bool] = True
+    convex: ClassVar[bool] = True
+    saddle: ClassVar[bool] = False
+    residual_name: ClassVar[str] = "gradient norm"
+
+    net: Network
+    shards: Shards | None = None
+
+    @abstractmethod
+    def groups(self) -> list[dict[str, Any]]:
+        """The parameter groups, for an optimizer."""
+
+    @abstractmethod
+    def backward(self, batch: Batch | None = None) -> None:
+        """Set `.grad` to each node's gradient at the parameters, on a batch or on all its rows."""
+
+    @abstractmethod
+    def losses(self, batch: Batch | None = None) -> Tensor:
+        """Each local node's f_i at the parameters."""
+
+    @abstractmethod
+    def measure(self) -> Measures:
+        """Evaluate the parameters. Every rank must call this."""
+
+    @abstractmethod
+    def export(self) -> dict[str, Tensor]:
+        """The nodes' average, as the `state_dict` of a plain module. Every rank must call this."""
+
+    def parameters(self) -> list[Tensor]:
+        return [p for group in self.groups() for p in group["params"]]
+
+
+def average_and_spread(x: Tensor, net: Network) -> tuple[Tensor, float]:
+    """The mean of the (k, d) rows, and the worst node's distance from it over its norm."""
+    mean = net.average(x)
+    distance = float(net.maximum(torch.linalg.vector_norm(x - mean, dim=1)))
+    return mean, distance / (float(torch.linalg.vector_norm(mean)) or 1.0)

@@ -1,0 +1,1 @@
+"""Whole runs: config, training loop, monitoring, checkpoints and plots."""

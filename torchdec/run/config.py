@@ -1,0 +1,136 @@
+"""The settings of a run. Each field is a key of a TOML config and a flag of `torchdec run`."""
+
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import tomli_w
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from torchdec.common.checks import suggestion
+
+CONFIG_VERSION = 1
+DEFAULT_NODES = 16
+
+Model = Literal["logistic", "ridge", "lasso", "svm", "lad", "median", "mlp", "cnn", "bilinear", "game"]
+Oracle = Literal["gradient", "two-point", "one-point", "coordinates"]
+
+
+def _key(panel: str, text: str, **bounds: Any) -> Any:
+    return Field(description=text, json_schema_extra={"panel": panel}, **bounds)
+
+
+class Config(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+    data: Annotated[
+        str, _key("Data", "digits, a table file, a folder with one file per node, or torchvision:NAME.")
+    ] = "digits"
+    data_root: Annotated[str, _key("Data", "Where torchvision data sets are kept.")] = "datasets"
+    test: Annotated[str | None, _key("Data", "A second table, on which the trained model is scored.")] = None
+    target: Annotated[str | None, _key("Data", "The column to predict. Default: the last.")] = None
+    ignore: Annotated[list[str], _key("Data", "A column to leave out. Repeat for several.")] = []
+    scale: Annotated[
+        Literal["standard", "none"] | None,
+        _key("Data", "Default: none for digits and LIBSVM files, else standard."),
+    ] = None
+    partition: Annotated[
+        str, _key("Data", "Rows to nodes: iid, label, dirichlet, quantity, or column:NAME.")
+    ] = "label"
+    alpha: Annotated[float, _key("Data", "Of dirichlet and quantity; smaller is more skewed.", gt=0)] = 0.5
+
+    header: Annotated[bool | None, _key("Ambiguous files", "Whether the first row holds names.")] = None
+    encoding: Annotated[str | None, _key("Ambiguous files", "Such as utf-8 or cp1252.")] = None
+    delimiter: Annotated[str | None, _key("Ambiguous files", "The character between columns.")] = None
+    decimal: Annotated[Literal[".", ","] | None, _key("Ambiguous files", "The decimal mark.")] = None
+    features: Annotated[int | None, _key("Ambiguous files", "The width of LIBSVM files.", ge=1)] = None
+    index_base: Annotated[
+        int | None, _key("Ambiguous files", "The first index of LIBSVM files.", ge=0, le=1)
+    ] = None
+
+    model: Annotated[Model, _key("Model", "logistic is softmax for more than two classes.")] = "logistic"
+    l2: Annotated[float, _key("Model", "Adds l2/2·|x|² to the mean loss.", ge=0)] = 1e-3
+    l1: Annotated[float | None, _key("Model", "Adds l1·|x|₁. Default: 0.01 for lasso, else 0.", ge=0)] = None
+    intercept: Annotated[bool, _key("Model", "A constant feature, regularized like the rest.")] = True
+    device: Annotated[str, _key("Model", "Where to compute: cpu or cuda.")] = "cpu"
+
+    graph: Annotated[
+        str | list[str], _key("Network", "A topology or a file. Repeat for graphs that take turns.")
+    ] = "ring"
+    nodes: Annotated[int | None, _key("Network", "Default: the graph's or the data's, else 16.", ge=1)] = None
+    weights: Annotated[
+        Literal["metropolis", "laplacian", "push-sum"] | None,
+        _key("Network", "Default: metropolis, or push-sum on a directed graph."),
+    ] = None
+    directed: Annotated[bool, _key("Network", "Read an edge list as one-way links.")] = False
+    largest_component: Annotated[bool, _key("Network", "Keep a disconnected graph's largest part.")] = False
+    drop: Annotated[float, _key("Network", "The chance that a link is down in a round.", ge=0, lt=1)] = 0.0
+    idle: Annotated[float, _key("Network", "The chance that a node sits out a round.", ge=0, lt=1)] = 0.0
+    timeout: Annotated[float, _key("Network", "Seconds to wait for another rank.", gt=0)] = 600.0
+
+    method: Annotated[str, _key("Method", "auto, or one of `torchdec methods`.")] = "auto"
+    lr: Annotated[float | None, _key("Method", "The step size. Default: worked out.", gt=0)] = None
+    options: Annotated[
+        dict[str, bool | int | float | str], _key("Method", "NAME=VALUE for the method's constructor.")
+    ] = {}
+    optimizer: Annotated[
+        str | None, _key("Method", "The torch optimizer inside Gossip or FedAvg, such as adam.")
+    ] = None
+    oracle: Annotated[Oracle | None, _key("Method", "Estimate gradients from loss values alone.")] = None
+    batch_size: Annotated[int | None, _key("Method", "Rows per node and step. Default: all.", ge=1)] = None
+    batch_policy: Annotated[
+        Literal["constant", "linear", "geometric", "accuracy"],
+        _key("Method", "How batches grow; accuracy sizes them for --epsilon."),
+    ] = "constant"
+    epsilon: Annotated[
+        float | None, _key("Method", "The excess loss to aim at, with sampled gradients or l2 = 0.", gt=0)
+    ] = None
+
+    tol: Annotated[
+        float, _key("Run", "Stop at this relative gradient norm and disagreement; 0 runs all steps.", ge=0)
+    ] = 1e-6
+    steps: Annotated[int | None, _key("Run", "The most steps. Default: by method.", ge=1)] = None
+    rounds: Annotated[int | None, _key("Run", "A budget of communication rounds.", ge=1)] = None
+    eval_every: Annotated[int | None, _key("Run", "Steps between evaluations.", ge=1)] = None
+    seed: Annotated[int, _key("Run", "Of partitions, graphs, batches and weights.", ge=0, lt=2**63)] = 0
+    out: Annotated[str | None, _key("Run", "The folder for results. Default: a new one in runs/.")] = None
+    checkpoint_every: Annotated[int | None, _key("Run", "Steps between checkpoints.", ge=1)] = None
+
+
+def load_config(path: Path | None = None, /, **overrides: Any) -> Config:
+    """The config in a TOML file, or the default one, with some keys replaced."""
+    keys = {} if path is None else _read(path)
+    if isinstance(keys.get("options"), dict) and "options" in overrides:
+        overrides["options"] = {**keys["options"], **overrides["options"]}
+    try:
+        return Config(**{**keys, **overrides})
+    except ValidationError as error:
+        first = error.errors()[0]
+        key = str(first["loc"][0])
+        if first["type"] == "extra_forbidden":
+            raise ValueError(
+                f"unknown key {key!r} in {path}: {suggestion(key, Config.model_fields)}"
+            ) from None
+        where = f"--{key.replace('_', '-')}" if key in overrides else f"{key} in {path}"
+        raise ValueError(f"{where} is {first['input']!r}: {first['msg'].replace('Input', 'it')}") from None
+
+
+def dump_config(config: Config) -> str:
+    return tomli_w.dumps({"version": CONFIG_VERSION, **config.model_dump(exclude_none=True)})
+
+
+def _read(path: Path) -> dict[str, Any]:
+    from torchdec.common.text import read_text
+
+    if not path.is_file():
+        raise FileNotFoundError(f"the config file {path} does not exist: check the path")
+    try:
+        table = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"{path} is not valid TOML: {error}") from None
+    keys = {key.strip().lower().replace("-", "_"): value for key, value in table.items()}
+    if len(keys) < len(table):
+        raise ValueError(f"{path} sets a key twice, in different spellings: keep one")
+    if (version := keys.pop("version", CONFIG_VERSION)) != CONFIG_VERSION:
+        raise ValueError(f"{path} has format version {version!r}, not {CONFIG_VERSION}: upgrade torchdec")
+    return keys
