@@ -1,0 +1,151 @@
+"""Mini-batches with a node axis."""
+
+import zlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from torchdec.common.checks import count
+from torchdec.data import partitions
+from torchdec.data.datasets import Collate, Rows
+from torchdec.data.order import shuffled_slots
+from torchdec.network.network import Network
+from torchdec.network.selection import Nodes, local_indices
+
+STATE_VERSION = 1
+
+
+class NodeLoader:
+    """Deals a dataset to the nodes, and yields batches of shape (local nodes, batch size, ...).
+
+    Each node cycles through its own shard, shuffled anew on every pass. An epoch reads a shard of the mean
+    size once, so all ranks take the same number of steps. The batches do not depend on the placement.
+
+    Args:
+        dataset: any map-style dataset, the same on every rank.
+        batch_size: rows per node, or a policy: a function from the step, counted from 0, to that number.
+            On equal shards, a batch that would cover the shard is the shard. Whole shards of unequal
+            sizes do not stack, so there a policy that reaches them is refused, and a number cycles on.
+        partition, alpha: as for `td.data.partition`.
+        seed: of the partition and the order. Defaults to the network's.
+        targets: the labels to partition by. Default: `dataset.targets`, else each item's second part.
+        collate_fn: makes one node's batch from its items. The loader then yields lists, an entry per node.
+
+    Attributes:
+        shards: the row numbers of each of the m nodes.
+        weights: m·n_i/N for each local node. Multiply the losses by it to make every row count once.
+        steps, epoch: the batches drawn and the epochs completed so far.
+        samples: the rows in those batches, per node.
+    """
+
+    def __init__(
+        self,
+        dataset: Any,
+        net: Network,
+        batch_size: int | Callable[[int], int] = 32,
+        *,
+        partition: partitions.Partition = "iid",
+        alpha: float = 0.5,
+        seed: int | None = None,
+        shuffle: bool = True,
+        targets: ArrayLike | None = None,
+        collate_fn: Collate | None = None,
+    ) -> None:
+        self.dataset, self.net, self.shuffle = dataset, net, shuffle
+        with net.transport.together():
+            self.batch_size = batch_size if callable(batch_size) else count("batch_size", batch_size)
+            self.seed = net.seed if seed is None else count("seed", seed, least=0)
+            self._rows = Rows(dataset, collate_fn)
+            labels = self._labels(partition, targets)
+            self.shards = partitions.partition(labels, net.nodes, partition, alpha=alpha, seed=self.seed)
+        self._sizes = np.array([len(shard) for shard in self.shards])
+        self._dealt = np.concatenate(self.shards).astype(np.int64)
+        self._starts = self._sizes.cumsum() - self._sizes
+        self._local = np.asarray(net.local_nodes)
+        self._quota = -(-len(self._dealt) // net.nodes)  # rows per node and epoch
+        self._fingerprint = zlib.crc32(np.r_[self._dealt, self._sizes, self.seed, shuffle].tobytes())
+        self.steps = self.epoch = self.samples = self._in_epoch = 0
+        self._resuming = False
+        net.transport.agree(
+            {
+                "the dataset's length": len(self._rows),
+                "the partition and seed": self._fingerprint,
+                "the first batch size": self._size(0),
+            }
+        )
+        floating = (t.dtype for t in self._rows.tensors or () if t.dtype == torch.float64)
+        shares = self._sizes[self._local] * (net.nodes / len(self._dealt))
+        self.weights = torch.as_tensor(shares, dtype=next(floating, torch.float32))
+
+    def __len__(self) -> int:
+        """The steps of a whole epoch; under a policy, of one that starts now."""
+        if not callable(self.batch_size):
+            return -(-self._quota // self._size(0))
+        steps = rows = 0
+        while rows < self._quota:
+            rows, steps = rows + self._size(self.steps + steps), steps + 1
+        return steps
+
+    def __iter__(self) -> Iterator[Any]:
+        """One epoch; after `load_state_dict`, the rest of the epoch that was under way."""
+        if not self._resuming:
+            self._in_epoch = 0
+        epoch = self.epoch
+        while self.epoch == epoch:
+            yield self.draw()
+
+    def draw(self, nodes: Nodes | None = None) -> Any:
+        """The next batch. With `nodes`, numbered from 0 in this process, only their rows are read."""
+        chosen = self._local if nodes is None else self._local[local_indices(nodes, len(self._local)).numpy()]
+        size, sizes = self._size(self.steps), self._sizes[chosen]
+        if self.shuffle and not size == self._sizes.min() == self._sizes.max():
+            slots = shuffled_slots(self.seed, chosen, sizes, self.samples + np.arange(size))
+        else:
+            slots = ((0 if self.shuffle else self.samples) + np.arange(size)) % sizes[:, None]
+        batch = self._rows.batch(self._dealt[self._starts[chosen, None] + slots])
+        self.steps, self.samples, self._in_epoch = self.steps + 1, self.samples + size, self._in_epoch + size
+        if self._in_epoch >= self._quota:
+            self.epoch, self._in_epoch = self.epoch + 1, 0
+        self._resuming = False
+        return batch
+
+    def state_dict(self) -> dict[str, int]:
+        """The position, which is the same on every rank and valid on any number of them."""
+        position = {"steps": self.steps, "epoch": self.epoch, "samples": self.samples}
+        return {"version": STATE_VERSION, "shards": self._fingerprint, "in_epoch": self._in_epoch, **position}
+
+    def load_state_dict(self, state: dict[str, int]) -> None:
+        if state["version"] > STATE_VERSION:
+            raise ValueError(f"this state has format version {state['version']}: upgrade torchdec to read it")
+        if state["shards"] != self._fingerprint:
+            raise ValueError(
+                "this state was saved by a loader with other shards: use the same dataset, number of nodes, "
+                "partition, seed and shuffle"
+            )
+        self.steps, self.epoch, self.samples = state["steps"], state["epoch"], state["samples"]
+        self._in_epoch, self._resuming = state["in_epoch"], True
+
+    def _labels(self, partition: partitions.Partition, targets: ArrayLike | None) -> np.ndarray:
+        if targets is None:
+            by_label = isinstance(partition, str) and partition in ("label", "dirichlet")
+            return self._rows.labels() if by_label else np.zeros(len(self._rows))
+        labels = np.asarray(targets)
+        if labels.shape[:1] != (len(self._rows),):
+            raise ValueError(f"targets needs a label for each of {len(self._rows)} rows, got {labels.shape}")
+        return labels
+
+    def _size(self, step: int) -> int:
+        asked, smallest, largest = self.batch_size, int(self._sizes.min()), int(self._sizes.max())
+        size = count(f"the batch size at step {step}", asked(step)) if callable(asked) else asked
+        if smallest == largest:
+            return min(size, largest)
+        if size >= (largest if callable(asked) else len(self._dealt)):
+            raise ValueError(
+                f"a batch of {size} rows (step {step}) stands for whole shards, but shards of {smallest} to "
+                f"{largest} rows do not stack: keep batches below {largest} rows, make the shards equal, or "
+                "take full gradients from td.problems"
+            )
+        return size

@@ -1,0 +1,87 @@
+"""One forward pass of several nodes. It changes nothing: its result says what the nodes should keep."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torchdec.nn import mapping
+from torchdec.nn.binding import Attributes, Binding, Inputs, Outcome
+from torchdec.nn.seeds import NodeSeeds
+
+
+@dataclass
+class Result:
+    output: Any
+    buffers: tuple[Tensor, ...]  # stacked
+    attributes: dict[int, Attributes]  # by node
+
+
+class Forward:
+    """`inputs` have a row for each of `nodes`, and `attributes` holds what their earlier passes have set."""
+
+    def __init__(
+        self,
+        binding: Binding,
+        inputs: Inputs,
+        nodes: list[int],
+        attributes: dict[int, Attributes],
+        seeds: NodeSeeds,
+        chunk_size: int | None,
+    ) -> None:
+        self._binding, self._inputs, self._nodes, self._size = binding, inputs, nodes, chunk_size
+        self._attributes = (
+            {node: attributes[node] for node in nodes if node in attributes} if attributes else {}
+        )
+        leaves = (*binding.parameters, *mapping.per_node_leaves(inputs[1:]))
+        self._anchor = next((leaf for leaf in leaves if isinstance(leaf, Tensor)), torch.empty(0))
+        self._seed = seeds.seeder(self._anchor.device)
+        self._forked = partial(seeds.forked, self._anchor.device)
+
+    def vectorized(self) -> Result:
+        """Raises one of `mapping.VMAP_FAILURES` if the module does not work under vmap."""
+        output, buffers = mapping.concatenated(self._in_chunks(self._vmap))
+        return Result(output, buffers, {})
+
+    def looped(self, *, as_list: bool) -> Result:
+        outcomes = [outcome for chunk in self._in_chunks(self._loop) for outcome in chunk]
+        outputs = [outcome.output for outcome in outcomes]
+        return Result(
+            outputs if as_list else mapping.stacked(outputs),
+            mapping.stacked([outcome.buffers for outcome in outcomes]),
+            {node: o.attributes for node, o in zip(self._nodes, outcomes, strict=True) if o.attributes},
+        )
+
+    def _vmap(self, nodes: list[int], inputs: Inputs) -> Any:
+        def one_node(*own: Any) -> Any:
+            outcome = self._binding.call(own, {})
+            if outcome.attributes or self._attributes:
+                raise RuntimeError("the module stores attributes in forward, which needs vectorize=False")
+            return outcome.output, outcome.buffers
+
+        self._seed(nodes[0])
+        return mapping.vectorized(one_node, inputs)
+
+    def _loop(self, nodes: list[int], inputs: Inputs) -> list[Outcome]:
+        outcomes = []
+        for node, own in zip(nodes, mapping.by_node(inputs, len(nodes)), strict=True):
+            self._seed(node)
+            outcomes.append(self._binding.call(own, self._attributes.get(node, {})))
+        return outcomes
+
+    def _in_chunks(self, function: Callable[[list[int], Inputs], Any]) -> list[Any]:
+        with self._forked():
+            if self._size is None or self._size >= len(self._nodes):
+                return [function(self._nodes, self._inputs)]
+            chunks = mapping.in_chunks((self._nodes, self._inputs), len(self._nodes), self._size)
+            if not torch.is_grad_enabled():
+                return [function(*chunk) for chunk in chunks]
+            # The anchor tells checkpoint which device's random state to keep.
+            return [
+                checkpoint(lambda chunk, _: function(*chunk), chunk, self._anchor, use_reentrant=False)
+                for chunk in chunks
+            ]

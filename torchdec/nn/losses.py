@@ -1,0 +1,36 @@
+"""One loss for each node."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdec.nn import mapping
+
+
+def per_node(loss: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """`loss` applied to each node's own arguments, with the results stacked.
+
+    `per_node(F.cross_entropy)(model(x), y).sum().backward()` gives node i the gradient of its own loss.
+    Positional arguments have the node axis first, or are lists with an entry per node. Keyword arguments,
+    such as class weights, are the same for all nodes.
+    """
+
+    def losses(*args: Any, **shared: Any) -> Tensor:
+        leaves, function = mapping.per_node_leaves(args), partial(loss, **shared)
+        if not leaves or (isinstance(leaves[0], Tensor) and leaves[0].ndim == 0):
+            raise ValueError("per_node needs a positional argument with a row for each node")
+        nodes = len(leaves[0])
+        mapping.check_node_axis(leaves, nodes)
+        if nodes == 0:  # no client was sampled here, and backward() must still work
+            nothing = [x.sum() for x in leaves if isinstance(x, Tensor) and x.requires_grad]
+            return sum(nothing, torch.zeros(0))
+        if nodes > 1:
+            with suppress(*mapping.VMAP_FAILURES):
+                return mapping.vectorized(function, args)
+        return mapping.stacked([function(*own) for own in mapping.by_node(args, nodes)])
+
+    return losses
