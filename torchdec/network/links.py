@@ -1,6 +1,7 @@
 """One round's graph as this process sees it, and the products that it takes."""
 
 import warnings
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -65,6 +66,24 @@ class Links:
         zero_sums = operator == "laplacian" or (operator == "pull" and self.weights.balanced)
         return multiply(matrix, rows, rows_sum_to_zero=zero_sums)
 
+    def add_pull(self, target: Tensor, own: Tensor, halo: Tensor) -> None:
+        """Add (M - I) times the rows to `target`, which may have any shape, layout and dtype."""
+        wide = torch.promote_types(target.dtype, torch.float32)
+        if len(own) > 1 or not self.weights.balanced:
+            pull = self.product("pull", own.to(wide), halo.to(wide) if len(halo) else None)
+            target.add_(pull.view(target.shape).to(target.device))
+        elif len(halo):  # one node: a few scaled differences are far quicker than a product with one row
+            own, (first, *shares) = own.to(wide), self._shares
+            pull = halo[:1].to(wide) - own
+            for j, share in enumerate(shares, start=1):
+                pull.add_(halo[j].to(wide) - own, alpha=share / first)
+            target.add_(pull.view(target.shape).to(target.device), alpha=first)
+
+    @cached_property
+    def _shares(self) -> list[float]:
+        """What the only local node takes from each node of the halo."""
+        return self.local_rows("mixing").toarray()[0, 1:].tolist()
+
     def local_rows(self, operator: Operator) -> sparse.csr_array:
         if operator == "pull":
             whole = -laplacian(self.weights.shares.T).T.tocsr()
@@ -98,3 +117,7 @@ class ServerLinks:
         if own.dtype != torch.float64:  # the mean's rounding error would add up over rounds
             pull -= self._transport.reduce(pull.sum(0), "sum") / self._nodes
         return pull if operator == "pull" else pull.neg_()
+
+    def add_pull(self, target: Tensor, own: Tensor, halo: Tensor) -> None:
+        pull = self.product("pull", own.to(torch.promote_types(target.dtype, torch.float32)), None)
+        target.add_(pull.view(target.shape).to(target.device))

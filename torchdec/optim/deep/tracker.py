@@ -1,0 +1,66 @@
+"""Gradient tracking for `Gossip`: a tracker S and the last gradient G for each trained parameter.
+
+The nodes' mean of S always equals that of G. Both are kept in at least float32, as `S3`, `G3` and so on
+in the method's state, by the parameter's position.
+"""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+from torch.optim import LBFGS, Optimizer, SparseAdam
+
+from torchdec.network.network import Network
+from torchdec.optim.base import State
+from torchdec.optim.local import node_rows
+
+
+def check(optimizer: Optimizer) -> None:
+    if isinstance(optimizer, LBFGS | SparseAdam):
+        raise ValueError(
+            f"track=True feeds the optimizer one dense gradient a step, which {type(optimizer).__name__} "
+            "cannot use: leave it out, or wrap an optimizer such as Adam"
+        )
+
+
+def prepare(s: State, positions: list[int], rows: list[Tensor], net: Network) -> None:
+    """Start the missing trackers at zero. Every rank must call this."""
+    nodes = torch.tensor(net.local_nodes)
+    # Where all ranks have loaded one rank's state, the means of S and G would differ for ever.
+    foreign = hasattr(s, "owners") and not torch.equal(s.owners.cpu(), nodes)
+    if any(net.transport.gather_objects(foreign)):
+        forget(s)
+    s.owners = nodes
+    for i, like in zip(positions, rows, strict=True):
+        for name in {f"S{i}", f"G{i}"} - vars(s).keys():
+            setattr(s, name, torch.zeros_like(like, dtype=torch.promote_types(like.dtype, torch.float32)))
+
+
+def forget(s: State) -> None:
+    for name in [name for name in vars(s) if re.fullmatch(r"[SG]\d+|owners", name)]:
+        delattr(s, name)
+
+
+def trackers(s: State, positions: list[int]) -> list[Tensor]:
+    return [getattr(s, f"S{i}") for i in positions]
+
+
+@contextmanager
+def feeding(s: State, positions: list[int], parameters: list[Tensor]) -> Iterator[None]:
+    """Add the change in each gradient to its tracker, and show that as `.grad` inside the block."""
+    own = [p.grad for p in parameters]
+    for i, p, grad in zip(positions, parameters, own, strict=True):
+        tracked, last = getattr(s, f"S{i}"), getattr(s, f"G{i}")
+        tracked.sub_(last)
+        tracked.add_(last.zero_() if grad is None else last.copy_(node_rows(grad.to_dense(), p)))
+        # A parameter that is frozen, or that no node uses, must not start to decay.
+        if grad is not None or (p.requires_grad and tracked.any()):
+            p.grad = torch.empty_like(p)  # a copy, since some optimizers write to the gradient
+            node_rows(p.grad, p).copy_(tracked)
+    try:
+        yield
+    finally:
+        for p, grad in zip(parameters, own, strict=True):
+            p.grad = grad

@@ -1,0 +1,45 @@
+"""The driver of methods that wrap a torch optimizer."""
+
+from typing import Any
+
+import torch
+
+from torchdec.common.checks import one_of
+from torchdec.optim.local import ELEMENTWISE
+from torchdec.run.drivers.base import Driver
+
+OPTIMIZERS = {kind.__name__.lower(): kind for kind in ELEMENTWISE} | {"momentum": torch.optim.SGD}
+MOMENTUM = 0.9
+NEURAL_SGD_LR = 0.1
+
+
+class WrappedDriver(Driver):
+    """`--optimizer` defaults to SGD. "momentum" is SGD with a momentum of 0.9."""
+
+    def build(self) -> Any:
+        if not self.problem.smooth or self.problem.saddle:
+            raise ValueError(
+                f"{self.row.name} minimizes a smooth loss, which {self.config.model} does not have: "
+                "leave out --method"
+            )
+        return self.row.load()(self.local_optimizer(), self.net, **self.arguments())
+
+    def local_optimizer(self) -> torch.optim.Optimizer:
+        name = one_of("optimizer", (self.config.optimizer or "sgd").lower(), OPTIMIZERS)
+        kind: Any = OPTIMIZERS[name]
+        settings = {"momentum": MOMENTUM} if name == "momentum" else {}
+        if name == "adamw":
+            self.notes.append("AdamW adds its weight decay of 0.01 to --l2")
+        if lr := self.config.lr or self.default_lr(name):
+            settings["lr"] = lr
+        optimizer = kind(self.problem.groups(), **settings)
+        self.notes.append(f"local steps by {name} with lr {optimizer.defaults['lr']:.3g}")
+        return optimizer
+
+    def default_lr(self, name: str) -> float | None:
+        """None leaves an adaptive optimizer, whose step does not scale with the loss, at torch's default."""
+        if name not in ("sgd", "momentum", "asgd"):
+            return None
+        smoothness = getattr(self.problem, "smoothness", None) if self.problem.convex else None
+        lr = 1 / smoothness if smoothness else NEURAL_SGD_LR
+        return lr * (1 - MOMENTUM) if name == "momentum" else lr
