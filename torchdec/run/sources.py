@@ -1,14 +1,35 @@
 """From a config's data settings to shards."""
 
 import copy
+import os
+import re
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from torchdec.common import limits
+from torchdec.common.checks import one_of
+from torchdec.data import partitions
+from torchdec.data.preprocessing import Choices, Preprocessing
+from torchdec.data.preprocessing.columns import codes_of
+from torchdec.data.preprocessing.survey import Survey, listed, local_survey, merge_levels
+from torchdec.data.readers import read_table
+from torchdec.data.readers.arrays import from_arrays, read_digits
 from torchdec.data.shards import Shards
+from torchdec.data.table import Column, ReadOptions, Table, find_column
 from torchdec.network.network import Network
+from torchdec.network.transport import Transport
 from torchdec.run.config import Config
+from torchdec.topology.graph import id_order
+
+_NOT_DATA = re.compile(
+    r"^(\.|~\$|_|readme|licen[cs]e|thumbs\.db|desktop\.ini)|\.md$|labels.idx1", re.IGNORECASE
+)
+_COPIES = 8  # of its parameters, that a frugal method keeps
 
 
 @dataclass
@@ -18,6 +39,8 @@ class Data:
     classes: list[Any] | None  # the label of class 0, 1, ...
     image_shape: tuple[int, int, int] | None = None  # channels, height and width of a (flat) row
     notes: list[str] = field(default_factory=list)  # what was done to the data, for the summary
+    preprocessing: Preprocessing | None = None
+    test: tuple[Any, np.ndarray] | None = None  # features without the constant one, and targets
 
     def on(self, net: Network) -> "Data":
         """The same rows for another network of as many nodes."""
@@ -32,14 +55,167 @@ class Source:
     nodes: int | None = None
 
     def __init__(self, config: Config, *, classify: bool, constant_feature: bool) -> None:
-        from sklearn.datasets import load_digits
-
-        self.config, self.classify = config, classify
-        pixels, self.targets = load_digits(return_X_y=True)
-        self.rows = np.c_[pixels / 16, np.ones(len(pixels))] if constant_feature else pixels / 16
+        self.config, self.constant = config, constant_feature
+        predicts = classify or config.model not in ("median", "bilinear")
+        if config.test and not predicts:
+            raise ValueError(
+                f"--model {config.model} predicts nothing, so it cannot be scored: leave out --test"
+            )
+        scheme, colon, holder = (part.strip() for part in config.partition.partition(":"))
+        if not (scheme == "column" and holder):
+            one_of("partition", config.partition, (*partitions.SCHEMES, "column:NAME"))
+        asked = config.model_dump(include={"target", "ignore", "scale", "features", "index_base"})
+        self.choices = Choices(classify if predicts else None, holder=holder if colon else None, **asked)
+        self.options = ReadOptions(
+            **config.model_dump(include={"header", "encoding", "delimiter", "decimal", "target"}),
+            names=[name for name in (config.target, holder, *config.ignore) if name],
+        )
+        self._notes: list[str] = []
+        self._files: list[Path] = []
+        self._tables: list[Table] = []
+        self._partition: partitions.Partition = config.partition
+        path = Path(config.data).expanduser()
+        if config.data == "digits":
+            self._tables = [read_digits()]
+        elif path.is_dir() and config.data:
+            self._list_folder(path)
+        elif not config.data.startswith("torchvision:"):
+            self._tables = [read_table(path, self.options)]
+        if holder and self._tables and self._tables[0].matrix is None:
+            table = self._tables[0]
+            self._split_by(table.columns[find_column(holder, table.names, "--partition", path)])
 
     def deal(self, net: Network) -> Data:
+        """Every rank must call this."""
+        transport, notes = net.transport, list(self._notes)
+        tables, test = self._read(net, notes)
+        survey = _shared_survey(tables, transport) if self._files else local_survey(tables)
+        found = survey(lambda table: [(table.origin.path.name, note) for note in table.notes])
+        notes += _by_file([pair for pairs in found for pair in pairs], len(found))
+        if self._files:
+            preprocessing = Preprocessing.fit(survey, self.choices, notes, test)
+        else:
+            with transport.together():  # a rank whose copy of the file differs may fail alone
+                preprocessing = Preprocessing.fit(survey, self.choices, notes, test)
+        width, labels = preprocessing.encoder.width, preprocessing.target.labels
+        with transport.together():
+            self._check_size(len(net.local_nodes), width, len(labels or ()))
+            blocks = [preprocessing.features(table, [], constant=self.constant) for table in tables]
+            targets = np.concatenate([preprocessing.targets(table, []) for table in tables])
+            scored = None if test is None else _encode_test(test, preprocessing, notes)
+        transport.agree({"the number of features": width, "the classes": labels})
+        sizes = [table.rows for table in tables] if self._files else None
         shards = Shards(
-            self.rows, self.targets, net, partition=self.config.partition, alpha=self.config.alpha
+            _stack(blocks), targets, net, partition=self._partition, alpha=self.config.alpha, sizes=sizes
         )
-        return Data(shards, 64, list(range(10)) if self.classify else None, (1, 8, 8))
+        classes = labels if self.choices.classify else None
+        return Data(shards, width, classes, preprocessing.image_shape, notes, preprocessing, scored)
+
+    def _read(self, net: Network, notes: list[str]) -> tuple[list[Table], Table | None]:
+        """This rank's tables, and the test table."""
+        config, tables, test = self.config, self._tables, None
+        if config.data.startswith("torchvision:"):
+            tables, test = _vision(config, net.transport)
+        files = self._own_files(net, notes) if self._files else []
+        with net.transport.together():
+            tables = tables or [read_table(path, self.options) for path in files]
+            if config.test:
+                first = tables[0]
+                names = first.names if first.named else ()
+                options = replace(self.options, names=names, width=len(first.columns))
+                test = read_table(Path(config.test).expanduser(), options)
+        return tables, test
+
+    def _list_folder(self, folder: Path) -> None:
+        if self.config.partition != Config.model_fields["partition"].default:
+            raise ValueError(f"each file in {folder} is one node's data: leave out --partition")
+        test = Path(self.config.test or "").expanduser().resolve()
+        entries = sorted(folder.iterdir(), key=lambda path: id_order(path.name))
+        self._files = [
+            p for p in entries if not (p.is_dir() or _NOT_DATA.search(p.name) or p.resolve() == test)
+        ]
+        if not self._files:
+            raise ValueError(f"the folder {folder} holds no data files: put one in it for each node")
+        if others := sorted({p.name for p in entries if p.name[0] != "."} - {p.name for p in self._files}):
+            self._notes.append(f"not taken for nodes: {listed(others)}")
+        several_ranks = int(os.environ.get("WORLD_SIZE", 1)) > 1
+        self.nodes = max(len(self._files), self.config.nodes or 0) if several_ranks else len(self._files)
+
+    def _own_files(self, net: Network, notes: list[str]) -> list[Path]:
+        """A rank sees either all nodes' files, or, on a host of its own, just those of its nodes."""
+        files, here = self._files, net.local_nodes
+        with net.transport.together():
+            if len(files) not in (net.nodes, len(here)):
+                raise ValueError(
+                    f"{self.config.data} holds {len(files)} files: give one for each of the {net.nodes} "
+                    f"nodes, or for each of this rank's {len(here)}"
+                )
+        own = files[here.start : here.stop] if len(files) == net.nodes else files
+        names = [name for part in net.transport.gather_objects([path.name for path in own]) for name in part]
+        if len(set(names)) < len(names):
+            raise ValueError(f"several nodes have a file of one name ({listed(names)}): give each its own")
+        notes.append(f"file → node: {listed(f'{name} → {node}' for node, name in enumerate(names))}")
+        return own
+
+    def _split_by(self, column: Column) -> None:
+        holders, merged = merge_levels([column.spellings()])
+        if "" in holders:
+            where = column.describe(column.levels().index(""))
+            raise ValueError(f"{where}, so the row belongs to no node: fill the cell")
+        limits.at_most(
+            limits.NODES, len(holders), f"the column {column.name!r} has {{}} values", "name another"
+        )
+        order = sorted(holders, key=id_order)
+        self.nodes, self._partition = len(order), partitions.rows_by_owner(codes_of(column, order))
+        self._notes.append(
+            f"{column.name} → node: {listed(f'{holders[v]} → {i}' for i, v in enumerate(order))}"
+        )
+        self._notes += [f"in {column.name}, read {listed(merged)}"] if merged else []
+
+    def _check_size(self, nodes: int, width: int, classes: int) -> None:
+        outputs = classes if self.choices.classify and classes > 2 else 1
+        what = f"{nodes:,} models of {width:,} features and {outputs:,} output(s)"
+        limits.fits_memory(8 * _COPIES * nodes * width * outputs, what, "use fewer nodes or features")
+
+
+def _shared_survey(tables: list[Table], transport: Transport) -> Survey:
+    def survey(question: Callable[[Table], Any]) -> list[Any]:
+        with transport.together():
+            answers = [question(table) for table in tables]
+        return [answer for part in transport.gather_objects(answers) for answer in part]
+
+    return survey
+
+
+def _vision(config: Config, transport: Transport) -> tuple[list[Table], Table]:
+    from torchdec.data.vision import load_vision
+
+    *arrays, shape = load_vision(config.data.partition(":")[2], config.data_root, transport)
+    train, test = (
+        from_arrays(np.asarray(images).reshape(-1, *shape), np.asarray(labels), Path(config.data))
+        for images, labels in (arrays[:2], arrays[2:])
+    )
+    return [train], test
+
+
+def _encode_test(table: Table, preprocessing: Preprocessing, notes: list[str]) -> tuple[Any, np.ndarray]:
+    own = [f"{table.rows:,} rows", *table.notes]
+    encoded = preprocessing.features(table, own), preprocessing.targets(table, own)
+    notes.append(f"test data: {'; '.join(own)}")
+    return encoded
+
+
+def _by_file(notes: list[tuple[str, str]], files: int) -> list[str]:
+    """Each note once, with the files that it is about unless those are all."""
+    names: dict[str, list[str]] = {}
+    for name, note in notes:
+        names.setdefault(note, []).append(name)
+    return [note if len(about) == files else f"{listed(about)}: {note}" for note, about in names.items()]
+
+
+def _stack(blocks: list[Any]) -> Any:
+    if len(blocks) == 1:
+        return blocks[0]
+    if any(map(sparse.issparse, blocks)):
+        return sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
+    return np.concatenate(blocks)

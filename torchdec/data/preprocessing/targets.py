@@ -1,0 +1,84 @@
+"""The column to predict, as class numbers or as values."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchdec.common import limits
+from torchdec.data.preprocessing.columns import codes_of
+from torchdec.data.preprocessing.survey import FEW_VALUES, Survey, census, is_text, listed, merge_levels
+from torchdec.data.table import Column, Level, Table
+
+_OTHER_TARGET = "name another column with --target"
+
+
+@dataclass
+class TargetEncoder:
+    """For classes 0, 1, ...: their `levels`, and the `labels` that people know them by. Else None."""
+
+    levels: list[Level] | None = None
+    labels: list[Level] | None = None
+
+    @classmethod
+    def fit(
+        cls, survey: Survey, pick: Callable[[Table], Column], classify: bool | None, notes: list[str]
+    ) -> "TargetEncoder":
+        """With `classify` None the target only orders the rows, so any kind will do."""
+        name, counts = survey(lambda table: pick(table).name)[0], survey(lambda table: census(pick(table)))
+        if not (is_text(counts) and any(count["words"] for count in counts)) and not classify:
+            return cls()
+        if classify is False:
+            word = next(count["first word"] for count in counts if count["words"])
+            raise ValueError(
+                f"{word}, and this model predicts numbers: use --model logistic, or {_OTHER_TARGET}"
+            )
+        spellings = survey(lambda table: _complete(pick(table)).spellings())
+        labels, merged = merge_levels(spellings)
+        if classify:
+            _check_classes(name, list(labels.values()), sum(counts.total() for counts in spellings))
+            notes.append(f"classes of {name}, in order: {listed(labels.values(), 10)}")
+            notes += [f"in {name}, read {listed(merged)}"] if merged else []
+        return cls(list(labels), list(labels.values()))
+
+    def encode(self, column: Column, notes: list[str]) -> np.ndarray:
+        """Class -1 stands for a label that training did not have."""
+        if self.levels is None or self.labels is None:
+            return _complete(column).finite_numbers()
+        codes = codes_of(_complete(column), self.levels)
+        if unknown := int((codes < 0).sum()):
+            first = column.describe(int(codes.argmin()))
+            if 10 * unknown > len(codes):
+                raise ValueError(
+                    f"{first}, and the classes are {listed(self.labels)}: spell the labels alike"
+                )
+            notes.append(f"{unknown:,} row(s) have a label that training lacks, and count as errors: {first}")
+        return codes
+
+
+def _complete(column: Column) -> Column:
+    rows = np.flatnonzero(~np.isfinite(column.numbers)).tolist()
+    levels = column.levels() if rows else []
+    words = set(column.words.tolist())
+    numeric = len(rows) < len(column.numbers) and not words
+    if gaps := [row for row in rows if numeric or not (levels[row] and isinstance(levels[row], str))]:
+        raise ValueError(
+            f"{column.describe(gaps[0])}, and a target must be there and finite ({len(gaps):,} such row(s)): "
+            f"repair or remove the row, or {_OTHER_TARGET}"
+        )
+    return column
+
+
+def _check_classes(name: str, labels: list[Level], rows: int) -> None:
+    if len(labels) == 1:
+        raise ValueError(
+            f"the target {name!r} is always {labels[0]!r}, and a classifier needs two classes: {_OTHER_TARGET}"
+        )
+    fractions = any(isinstance(label, float) for label in labels)
+    if len(labels) > (min(FEW_VALUES, max(2, rows // 2)) if fractions else max(2 * FEW_VALUES, rows // 4)):
+        numbers = not any(isinstance(label, str) for label in labels)
+        raise ValueError(
+            f"the target {name!r} has {len(labels):,} values in {rows:,} rows ({listed(labels, 3)}), so they "
+            f"are not classes: {'use --model ridge, or ' if numbers else ''}{_OTHER_TARGET}"
+        )
+    limits.at_most(limits.CLASSES, len(labels), f"the target {name!r} has {{}} classes", _OTHER_TARGET)

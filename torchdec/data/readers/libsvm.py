@@ -1,0 +1,85 @@
+"""LIBSVM files: a label, then index:value pairs."""
+
+import io
+import re
+from pathlib import Path
+
+import numpy as np
+from scipy import sparse
+
+from torchdec.common import limits
+from torchdec.common.text import excerpt
+from torchdec.data.readers.numerals import parse_columns
+from torchdec.data.table import SEPARATOR, Origin, ReadOptions, Table
+
+_ROW = re.compile(
+    r"^[ \t]*([^\s:;]+[ \t]+)?(qid:\d+[ \t]+)?\d+:[-+.\w]+(,\d+)?([ \t]+\d+:|[ \t]*(#|$))", re.MULTILINE
+)
+
+
+def is_libsvm(text: str) -> bool:
+    lines = [line for line in text[:100_000].split("\n") if ":" in line and not line.startswith("#")][:20]
+    first = re.search(r"^[ \t]*[^#\s].*", text, re.MULTILINE)
+    header = first is not None and ":" not in first[0] and re.search(r"[,;]", first[0])
+    rows = [
+        row for line in lines if (row := _ROW.match(line)) and not re.search(r",.*[^\d.]|-\d+-", row[1] or "")
+    ]
+    return 2 * len(rows) > len(lines) and not (header and "," in lines[0])
+
+
+def read_libsvm(text: str, path: Path, options: ReadOptions) -> Table:
+    lines, labels, rows = [], [], []
+    for number, line in enumerate(text.split("\n"), start=1):
+        if words := line.partition("#")[0].split(None, 1):
+            if ":" in words[0]:  # rows to predict need no label
+                words.insert(0, "")
+            lines.append(number)
+            labels.append(words[0])
+            rows.append(" ".join(["0", *words[1:]]).replace(",", "."))
+    if not rows:
+        raise ValueError(f"{path} is empty: check the path")
+    origin = Origin(path, np.array(lines))
+    try:
+        matrix = _parse(rows)
+    except (ValueError, OverflowError):
+        raise ValueError(_fault(rows, origin)) from None
+    columns = parse_columns(["label"], [SEPARATOR.join(labels)], origin, options.decimal)
+    if len(bare := [row for row in columns[0].words if rows[row] == "0"]) and 2 * len(columns[0].words) < len(
+        rows
+    ):
+        raise ValueError(f"{origin.of(bare[0])} is {excerpt(labels[bare[0]])}, not a row: repair the line")
+    return Table(origin, columns if any(labels) else [], matrix=matrix, indexed=True)
+
+
+def _parse(rows: list[str]) -> sparse.csr_array:
+    from sklearn.datasets import load_svmlight_file
+
+    matrix = load_svmlight_file(io.BytesIO("\n".join(rows).encode()), zero_based=True)[0]
+    if matrix.shape[1] > limits.FEATURES + 1:
+        raise OverflowError
+    return sparse.csr_array(matrix)
+
+
+def _fault(rows: list[str], origin: Origin) -> str:
+    """The reader does not say where it failed, so halve the rows until one is left."""
+    low, high = 0, len(rows)
+    while high - low > 1:
+        middle = (low + high) // 2
+        try:
+            _parse(rows[low:middle])
+            low = middle
+        except (ValueError, OverflowError):
+            high = middle
+    pairs = rows[low].split()[1:]
+    for pair in pairs:
+        index = re.match(r"0*([0-9]+):", pair)
+        if index and int(index[1][:20]) > limits.FEATURES:
+            return (
+                f"{origin.of(low)} has the index {index[1][:30]}, above the limit of {limits.FEATURES:,} "
+                "features: number the features without gaps, or hash them"
+            )
+    wrong = next(
+        (p for p in pairs if not re.fullmatch(r"[0-9]+:[-+]?[0-9]*\.?[0-9]+\.?([eE][-+]?[0-9]+)?", p)), None
+    )
+    fault = f"has {excerpt(wrong)} in place of index:value" if wrong else "has indices that do not ascend"
+    return f"{origin.of(low)} {fault}: repair the line"
