@@ -29,8 +29,8 @@ def suffix(path: Path) -> str:
 
 
 def fold(name: str) -> str:
-    """A name without what people vary freely: letter case and spaces."""
-    return " ".join(name.split()).casefold()
+    """A name without what people vary freely: letter case, spaces, and how accents are stored."""
+    return unicodedata.normalize("NFC", " ".join(name.split()).casefold())
 
 
 def excerpt(text: str) -> str:
@@ -86,10 +86,8 @@ def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
         raise ValueError(f"{path} is neither text nor a binary format that is read here: save it as text")
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n")
     text = text.replace("\r", "\n")
-    if text.isascii():
-        return text
     # Marks inside a file are left by joining files; they and zero-width spaces are invisible to the user.
-    return unicodedata.normalize("NFC", text.replace("\ufeff", "").replace("\u200b", "").replace("\xa0", " "))
+    return text.replace("\ufeff", "").replace("\u200b", "").replace("\xa0", " ")
 
 
 def _unicode_form(content: bytes) -> str | None:

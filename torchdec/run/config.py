@@ -125,7 +125,10 @@ def _read(path: Path) -> dict[str, Any]:
     if not path.is_file():
         raise FileNotFoundError(f"the config file {path} does not exist: check the path")
     try:
-        table = tomllib.loads(read_text(path))
+        table = tomllib.loads(read_text(path, "latin-1"))
+        # Two code pages that read every accent differently: only comments may depend on the choice.
+        if str(table) != str(tomllib.loads(read_text(path, "cp437"))):
+            raise ValueError(f"{path} has a value with letters in an unknown code page: save it as UTF-8")
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
     keys = {key.strip().lower().replace("-", "_"): value for key, value in table.items()}

@@ -1,17 +1,115 @@
-"""The trained model as a file."""
+"""The trained model as a file, with all that it takes to apply it to new rows."""
 
+import os
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import torch
+from scipy import sparse, special
 from torch import Tensor
 
+from torchdec.common.text import parsing
+from torchdec.data.preprocessing import Preprocessing
 from torchdec.run.config import Config
+from torchdec.run.models import MODELS
 from torchdec.run.sources import Data
+
+MODEL_VERSION = 1
+_BATCH_VALUES = 2**18  # of a neural model's input at a time
+
+
+@dataclass
+class Predictor:
+    model: str
+    state: dict[str, Tensor]
+    preprocessing: Preprocessing
+
+    def scores(self, features: Any) -> np.ndarray:
+        """For encoded rows: a column with the predicted value, or one for each class."""
+        if MODELS[self.model].kind == "neural":
+            return self._neural_scores(features)
+        weight, width = self.state["weight"].cpu().numpy(), features.shape[1]
+        margins = features @ weight[:, :width].T + weight[:, width:].sum(axis=1)  # any intercept is last
+        two_classes = MODELS[self.model].classifies and len(weight) == 1
+        return np.c_[np.zeros_like(margins), margins] if two_classes else margins
+
+    def predictions(self, scores: np.ndarray) -> dict[str, list[Any]]:
+        """Columns for the user: the label or value, and the label's probability if the model has one."""
+        labels = self.preprocessing.target.labels
+        if labels is None:
+            return {"prediction": scores[:, 0].tolist()}
+        columns: dict[str, list[Any]] = {"prediction": [labels[best] for best in scores.argmax(axis=1)]}
+        if self.model != "svm":
+            columns["probability"] = special.softmax(scores, axis=1).max(axis=1).tolist()
+        return columns
+
+    def quality(self, scores: np.ndarray, targets: np.ndarray) -> dict[str, float]:
+        if MODELS[self.model].classifies:
+            return {"accuracy": float(np.mean(scores.argmax(axis=1) == targets))}
+        return {"mse": float(np.mean((scores[:, 0] - targets) ** 2))}
+
+    @torch.no_grad()
+    def _neural_scores(self, features: Any) -> np.ndarray:
+        from torchdec.problems.neural import build_module
+
+        (rows, width), classes = features.shape, len(self.preprocessing.target.labels or ())
+        with torch.device("meta"):
+            module = build_module(self.model, width, classes, self.preprocessing.image_shape)
+        module.load_state_dict({name: tensor.cpu() for name, tensor in self.state.items()}, assign=True)
+        size = 1 + _BATCH_VALUES // width
+        batches = (features[start : start + size] for start in range(0, rows, size))
+        dense = (batch.toarray() if sparse.issparse(batch) else batch for batch in batches)
+        return torch.cat([module.eval()(torch.tensor(batch).float()) for batch in dense]).double().numpy()
 
 
 def save_model(path: Path, config: Config, data: Data | None, state: dict[str, Tensor]) -> None:
-    torch.save({"version": 1, "model": config.model, "state_dict": state}, path)
+    rules = data.preprocessing.state_dict() if data and data.preprocessing else None
+    saved = {
+        "version": MODEL_VERSION,
+        "model": config.model,
+        "state_dict": state,
+        "preprocessing": _convert(rules, np.ndarray, torch.tensor),
+    }
+    partial = path.with_name(path.name + ".partial")  # a failed write must not pass for a model
+    with partial.open("wb") as file:
+        torch.save(saved, file)
+    os.replace(partial, path)
+
+
+def load_predictor(path: Path) -> Predictor:
+    """From a model file, or from the folder of a run."""
+    path = path / "model.pt" if path.is_dir() else path
+    if not path.is_file():
+        raise FileNotFoundError(f"{path} does not exist: name the --out folder of a finished `torchdec run`")
+    try:
+        saved = torch.load(path, map_location="cpu", weights_only=True)
+        version, model = saved["version"], saved["model"]
+    except Exception:  # torch's own message would advise loading it unsafely
+        raise ValueError(f"{path} is damaged, or is no model of `torchdec run`: train it again") from None
+    if version != MODEL_VERSION or model not in MODELS:
+        raise ValueError(f"{path} holds a {model} in format version {version}: upgrade torchdec to read it")
+    if MODELS[model].kind not in ("linear", "neural"):
+        raise ValueError(
+            f"{path} holds the solution of --model {model}, which predicts nothing: read its "
+            '"state_dict" with torch.load'
+        )
+    with parsing(path, "a trained model"):
+        rules = Preprocessing.from_state_dict(_convert(saved["preprocessing"], Tensor, Tensor.numpy))
+        predictor = Predictor(model, saved["state_dict"], rules)
+        predictor.scores(sparse.csr_array((1, rules.encoder.width)))  # the parts must fit each other
+    return predictor
 
 
 def score_on_test(config: Config, data: Data | None, state: dict[str, Tensor]) -> dict[str, float]:
-    return {}
+    if data is None or data.test is None or data.preprocessing is None:
+        return {}
+    predictor, (features, targets) = Predictor(config.model, state, data.preprocessing), data.test
+    return {f"test_{name}": v for name, v in predictor.quality(predictor.scores(features), targets).items()}
+
+
+def _convert(value: Any, kind: type, change: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _convert(item, kind, change) for key, item in value.items()}
+    return change(value) if isinstance(value, kind) else value

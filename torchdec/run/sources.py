@@ -61,11 +61,14 @@ class Source:
             raise ValueError(
                 f"--model {config.model} predicts nothing, so it cannot be scored: leave out --test"
             )
+        self._scored = predicts
         scheme, colon, holder = (part.strip() for part in config.partition.partition(":"))
         if not (scheme == "column" and holder):
             one_of("partition", config.partition, (*partitions.SCHEMES, "column:NAME"))
         asked = config.model_dump(include={"target", "ignore", "scale", "features", "index_base"})
-        self.choices = Choices(classify if predicts else None, holder=holder if colon else None, **asked)
+        self.choices = Choices(
+            None if config.model == "median" else classify, holder=holder if colon else None, **asked
+        )
         self.options = ReadOptions(
             **config.model_dump(include={"header", "encoding", "delimiter", "decimal", "target"}),
             names=[name for name in (config.target, holder, *config.ignore) if name],
@@ -102,7 +105,7 @@ class Source:
             self._check_size(len(net.local_nodes), width, len(labels or ()))
             blocks = [preprocessing.features(table, [], constant=self.constant) for table in tables]
             targets = np.concatenate([preprocessing.targets(table, []) for table in tables])
-            scored = None if test is None else _encode_test(test, preprocessing, notes)
+            scored = _encode_test(test, preprocessing, notes) if test and self._scored else None
         transport.agree({"the number of features": width, "the classes": labels})
         sizes = [table.rows for table in tables] if self._files else None
         shards = Shards(

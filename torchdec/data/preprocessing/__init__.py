@@ -88,12 +88,11 @@ class Preprocessing:
             else np.c_[rows, ones]
         )
 
+    def has_targets(self, table: Table) -> bool:
+        return self._target_column(table) is not None
+
     def targets(self, table: Table, notes: list[str]) -> np.ndarray:
-        if isinstance(self.encoder, MatrixEncoder):
-            column: Column | None = next(iter(self._as_matrix(table).columns), None)
-        else:
-            column = self.schema.match(table).get(self.schema.target)
-        if column is None:
+        if (column := self._target_column(table)) is None:
             raise ValueError(f"{table.origin.path} lacks the target {self.schema.target!r}: add it")
         return self.target.encode(column, notes)
 
@@ -106,6 +105,11 @@ class Preprocessing:
         encoder = {"columns": ColumnEncoder, "matrix": MatrixEncoder}[state["kind"]](**state["encoder"])
         return cls(Schema(**state["schema"]), encoder, TargetEncoder(**state["target"]), state["image_shape"])
 
+    def _target_column(self, table: Table) -> Column | None:
+        if isinstance(self.encoder, MatrixEncoder):
+            return next(iter(self._as_matrix(table).columns), None)
+        return self.schema.match(table).get(self.schema.target)
+
     def _as_matrix(self, table: Table) -> Table:
         """Columns of numbers may stand for a matrix, with any target after them."""
         width = self.encoder.width
@@ -113,8 +117,8 @@ class Preprocessing:
             return table
         if len(table.columns) - width not in (0, 1):
             raise ValueError(
-                f"{table.origin.path} has {len(table.columns):,} columns: give the model's {width:,} features, "
-                "and any target after them"
+                f"{table.origin.path} has {len(table.columns):,} columns: give the model's {width:,} "
+                "features, and any target after them"
             )
         matrix = np.column_stack([column.finite_numbers() for column in table.columns[:width]])
         return replace(table, matrix=matrix, columns=table.columns[width:])

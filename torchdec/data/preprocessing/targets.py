@@ -72,7 +72,7 @@ def _complete(column: Column) -> Column:
 def _check_classes(name: str, labels: list[Level], rows: int) -> None:
     if len(labels) == 1:
         raise ValueError(
-            f"the target {name!r} is always {labels[0]!r}, and a classifier needs two classes: {_OTHER_TARGET}"
+            f"the target {name!r} is always {labels[0]!r}, and it takes two classes to learn: {_OTHER_TARGET}"
         )
     fractions = any(isinstance(label, float) for label in labels)
     if len(labels) > (min(FEW_VALUES, max(2, rows // 2)) if fractions else max(2 * FEW_VALUES, rows // 4)):
