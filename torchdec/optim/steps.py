@@ -1,9 +1,14 @@
 """Small pieces that the recurrences share."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchdec.common.checks import positive
+from torchdec.network.network import Network
+from torchdec.optim import table
+from torchdec.topology.spectrum import Spectrum
 
 
 def descend(x: Tensor, direction: Tensor, lr: float | Tensor, *, out: Tensor | None = None) -> Tensor:
@@ -45,3 +50,28 @@ def curvature(
     if lower > upper:
         raise ValueError(f"strong_convexity ({lower}) cannot exceed smoothness ({upper}): are they swapped?")
     return upper, lower
+
+
+def spectrum_for(method: object, net: Network) -> Spectrum:
+    """The spectrum, for a default that precedes `Method.__init__`. A wrong graph is refused first."""
+    if row := table.row_of(type(method)):
+        table.check_graph(row, net.schedule)
+    return net.spectrum
+
+
+def one_step_size(lr: float | Tensor) -> float:
+    if isinstance(lr, Tensor):
+        raise ValueError("a proximal step needs the same lr in every parameter group: set only one")
+    return lr
+
+
+def gossip(net: Network, tensors: list[Tensor]) -> list[Tensor]:
+    """One round of M = I - W/lambda_max, which unlike `net.mix` has no negative eigenvalue."""
+    scale = 1 / net.spectrum.lambda_max
+    return [x.sub(pull, alpha=scale) for x, pull in zip(tensors, net.laplacian(tensors), strict=True)]
+
+
+def tracking_lag(mixing_time: float, smoothness: float, strong_convexity: float) -> float:
+    """What slow mixing adds to 1/(lr L), where momentum acts on a gradient tracked by single rounds."""
+    condition = smoothness / strong_convexity if strong_convexity else math.inf
+    return mixing_time**2 * min(mixing_time, condition ** (1 / 3) / 4)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdec.problems.linear import Linear, class_indicators
+from torchdec.problems.similarity import gram_deviation, squared_row_norms
 
 
 class SmoothLinear(Linear):
@@ -14,18 +15,66 @@ class SmoothLinear(Linear):
         """A bound on the loss's second derivative in the margins."""
         return 1.0
 
-    @cached_property
+    @property
     def local_smoothness(self) -> Tensor:
         """Each local node's L_i."""
         return self.loss_curvature * self.gram_norms + self.strong_convexity
 
-    @cached_property
+    @property
     def smoothness(self) -> float:
         """L, the largest L_i."""
-        largest = float(self.net.maximum(self.local_smoothness))
-        if largest == 0:
+        return self._data_curvatures[0] + self.strong_convexity
+
+    @property
+    def mean_smoothness(self) -> float:
+        """The mean of the L_i, which bounds the curvature of the mean loss."""
+        return self._data_curvatures[1] + self.strong_convexity
+
+    @cached_property
+    def similarity(self) -> float:
+        """β: how far a node's Hessian is from the mean Hessian. Exact for Ridge, else an estimate."""
+        return self.loss_curvature * gram_deviation(self)
+
+    @property
+    def sample_smoothness(self) -> Tensor:
+        """L_ij for each local row, as a term of its node's mean. On the CPU."""
+        weights = self._draw_weights.cpu().repeat_interleave(self.shards.local_sizes)
+        return self.loss_curvature * weights * squared_row_norms(self).cpu() + self.strong_convexity
+
+    @cached_property
+    def sampling_smoothness(self) -> float:
+        """The curvature that sampling adds: a batch of b rows behaves as if L were larger by this over b."""
+        design, squares = self.designs.whole, self._squared_row_norms
+        # One draw estimates f_i by n_i times a row's share. Long rows weigh twice: in curvature and in noise.
+        second, fourth = (design.node_sums(design.weights * squares**n, len(self.x)) for n in (1, 2))
+        lengths = self._draw_weights * fourth / second.clamp(min=1e-300)
+        return _rounded(self.loss_curvature * float(self.net.maximum(lengths)))
+
+    @cached_property
+    def variance(self) -> float:
+        """σ² at the start x = 0: the variance of one row's gradient, as a mean over the nodes."""
+        (design, targets), zero = self._on(None), torch.zeros_like(self.x)
+        slopes = self.slope(torch.zeros_like(targets), targets).square().sum(1, keepdim=True)
+        squares = design.node_sums(design.weights * slopes * self._squared_row_norms, len(zero))
+        variances = self._draw_weights * squares - self.gradient(zero).square().sum(1)
+        return _rounded(max(0.0, float(self.net.average(variances))))
+
+    @cached_property
+    def _data_curvatures(self) -> tuple[float, float]:
+        curvatures = self.loss_curvature * self.gram_norms
+        largest = float(self.net.maximum(curvatures))
+        if largest + self.strong_convexity == 0:
             raise ValueError("every feature is zero, so there is nothing to learn: check the data")
-        return float(f"{largest:.12g}")  # the last digits depend on how the rows were batched
+        return _rounded(largest), _rounded(float(self.net.average(curvatures)))
+
+    @cached_property
+    def _squared_row_norms(self) -> Tensor:
+        """In the layout of the whole design's weights."""
+        return squared_row_norms(self)[self.designs.whole.rows][:, None]
+
+    @property
+    def _draw_weights(self) -> Tensor:
+        return self.shards.local_sizes.to(self.x) * self.shards.row_weight
 
 
 class Ridge(SmoothLinear):
@@ -57,3 +106,8 @@ class Logistic(SmoothLinear):
 
     def slope(self, margins: Tensor, targets: Tensor) -> Tensor:
         return (margins.sigmoid_() if self.outputs == 1 else margins.softmax(1)).sub_(targets)
+
+
+def _rounded(value: float) -> float:
+    """Without the last digits, which depend on how the rows were batched."""
+    return float(f"{value:.12g}")

@@ -8,6 +8,18 @@ CASES = {
     "NIDS": Case(lambda: counts("NIDS", case("A"), 5427, 5427)),
     "EXTRA": Case(lambda: counts("EXTRA", case("C"), 1812, 1812)),
     "GradientTracking": Case(lambda: counts("GradientTracking", case("A"), 10335, 10336)),
+    "DAPG": Case(lambda: counts("DAPG", case("A"), 5036, 420)),
+    "PenaltySTM": Case(lambda: counts("PenaltySTM", case("A"), 3714, 619)),
+    "ConsensusAGD": Case(lambda: counts("ConsensusAGD", case("A"), 16268, 450)),
+    "OGT": Case(lambda: counts("OGT", case("A"), 3470, 673)),
+    "CatalystEXTRA": Case(lambda: counts("CatalystEXTRA", case("A"), 5904, 5904)),
+    # The default step takes 28,305 rounds, which benchmarks/smooth_counts.py checks.
+    "AccDNGD": Case(lambda: counts("AccDNGD", case("A"), 4233, 4233, lr=1 / (87.73 * 3.417011))),
+    "DMASG": Case(
+        lambda: [(solve("DMASG", *case("A"), steps=6500, every=6500)[1], 6.3e-3)], steps=4000, error=1e-3
+    ),
+    "ADMM": Case(no_reference="a baseline, tested against known solutions only"),
+    "CentralizedSTM": Case(lambda: counts("CentralizedSTM", case("A"), 20 * 444, 444)),
     "DGD": Case(
         lambda: [(solve("DGD", *case("A"), steps=8000, every=8000)[1], 0.26)],
         error=0.06,

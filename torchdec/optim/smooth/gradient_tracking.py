@@ -41,7 +41,7 @@ class GradientTracking(Method):
         return State(Y=torch.zeros_like(x), G=torch.zeros_like(x))
 
     def _iterate(self, s: State, x: Tensor, grad: Tensor) -> Tensor:
-        y, s.G = (s.Y + grad).sub_(s.G), grad
+        y, s.G = (grad - s.G).add_(s.Y), grad
         if self.form == "plain":
             x, s.Y = self.net.mix([x, y])
             return descend(x, y, self._lr)

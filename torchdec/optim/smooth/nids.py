@@ -3,13 +3,13 @@ from torch import Tensor
 
 from torchdec.network.network import Network
 from torchdec.optim.base import Method, Params, State
-from torchdec.optim.steps import descend, reciprocal, step_size
+from torchdec.optim.steps import descend, one_step_size, reciprocal, step_size
 
 
 class NIDS(Method):
     """Network-independent step size (Li, Shi and Yan 2019). From D = 0:
 
-        Z = X - lr (grad(X) + D);   R = W Z / lambda_max;   X' = Z - R;   D' = D + R / lr
+        Z = X - lr (grad(X) + D);   R = W Z / lambda_max;   X' = prox(Z - R);   D' = D + R / lr
 
     The default `lr` = 1.9/L is 5% short of the limit on every graph. Pass 1/L where L is a rough guess.
     """
@@ -29,4 +29,5 @@ class NIDS(Method):
         z = descend(x, grad + s.D, lr, out=x)
         residual = self.net.laplacian(z)
         descend(s.D, residual, -scale * reciprocal(lr), out=s.D)
-        return z.sub_(residual, alpha=scale)
+        z.sub_(residual, alpha=scale)
+        return self._prox(z, one_step_size(lr)) if any(g.get("prox") for g in self.param_groups) else z

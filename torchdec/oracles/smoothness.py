@@ -1,0 +1,130 @@
+"""The constants of any loss, estimated from its gradients alone."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdec.common.checks import count
+from torchdec.network.draws import Draws
+from torchdec.network.network import Network
+from torchdec.optim.flat import Flat, adopt
+
+Closure = Callable[[], Any]
+
+MARGIN = 1.05  # power iteration approaches the curvature from below
+SETTLING = 20  # iterations at the start, before the first move
+
+
+def estimate_smoothness(
+    params: Iterable[Tensor], net: Network, closure: Closure, *, steps: int = 100
+) -> float:
+    """L: the largest curvature of any node's loss, at the parameters and on the way to the solution.
+
+    Power iteration on differences of gradients follows `steps` steps of Nesterov's method on the mean loss,
+    since the start is often flatter than what lies ahead. That takes about 2 · `steps` + 20 calls of the
+    closure, and collectives but no rounds. Parameters, gradients and torch's generator are restored; buffers
+    that the closure updates are not. This is an estimate: a loss may curve more elsewhere.
+
+    Args:
+        closure: returns the per-node losses, and may call `backward()` itself. It must use the same rows
+            in every call. Every rank must call this function.
+    """
+    count("steps", steps, least=0)
+    with _borrowed(params, net, "estimate_smoothness") as flat:
+        devices = [p.device for p in flat.parameters[:1] if p.device.type != "cpu"]
+
+        def gradient(point: Tensor) -> Tensor:
+            flat.write(point)
+            with torch.random.fork_rng(devices):  # the same dropout masks in every call
+                return _gradient(flat, closure)
+
+        x = y = flat.values().clone()
+        with net.transport.together():
+            grad = gradient(y)
+            _check_repeatable(grad, gradient(y))
+        rounding = math.sqrt(max(torch.finfo(p.dtype).eps for p in flat.parameters))
+        direction, largest = Draws(net, "smoothness").normal(0, flat.width).to(x), 0.0
+        for k in range(-SETTLING, steps):
+            if k >= 0:
+                previous, x = x, y - net.average(grad) / largest
+                y = previous.lerp(x, 1 + k / (k + 3))
+                grad = gradient(y)
+            # Short beside a gradient step, whatever the units, and long beside rounding errors.
+            radius = rounding * _norms(y) + (0.01 * _norms(grad) / largest if largest else 0)
+            move = direction * (torch.where(radius > 0, radius, rounding) / _norms(direction))
+            change = gradient(y + move) - grad
+            curvatures = _norms(change) / _norms(flat.values() - y)
+            direction = torch.where(curvatures > 0, change / _norms(change), direction)
+            largest = max(largest, _checked(float(net.maximum(curvatures.nan_to_num(math.inf, math.inf)))))
+            if k == -1 and not largest:
+                raise ValueError("the loss has no curvature at these parameters: pass lr= or smoothness=")
+        return MARGIN * largest
+
+
+def estimate_variance(
+    params: Iterable[Tensor], net: Network, closure: Closure, *, batch_size: int = 1, draws: int = 50
+) -> float:
+    """σ² at the parameters: the variance of one row's gradient, as a mean over the nodes.
+
+    Args:
+        closure: returns the per-node losses on `batch_size` newly drawn rows, and may call `backward()`
+            itself. It is called `draws` times. Every rank must call this function.
+    """
+    count("batch_size", batch_size), count("draws", draws, least=2)
+    with _borrowed(params, net, "estimate_variance") as flat:
+        mean = torch.zeros_like(flat.values())
+        squares = mean.new_zeros(len(mean))
+        for seen in range(1, draws + 1):  # Welford's recurrence
+            deviation = _gradient(flat, closure) - mean
+            mean.add_(deviation, alpha=1 / seen)
+            squares.add_(deviation.square().sum(1), alpha=1 - 1 / seen)
+        return _checked(float(net.average(squares))) * batch_size / (draws - 1)
+
+
+@contextmanager
+def _borrowed(params: Iterable[Tensor], net: Network, user: str) -> Iterator[Flat]:
+    trained = [p for p in params if p.requires_grad]
+    if not trained:
+        raise ValueError(f"{user} needs a list of parameters with requires_grad=True, and got none")
+    adopt(trained, net, user)
+    flat, grads = Flat(trained, len(net.local_nodes)), [p.grad for p in trained]
+    start = flat.values().clone()
+    try:
+        yield flat
+    finally:
+        flat.write(start)
+        for p, grad in zip(trained, grads, strict=True):
+            p.grad = grad
+
+
+def _gradient(flat: Flat, closure: Closure) -> Tensor:
+    for p in flat.parameters:
+        p.grad = None
+    with torch.enable_grad():
+        losses = closure()
+        if all(p.grad is None for p in flat.parameters) and getattr(losses, "requires_grad", False):
+            losses.sum().backward(inputs=flat.parameters)
+    if all(p.grad is None for p in flat.parameters):
+        raise ValueError("the closure gave no gradient: return the per-node losses of these parameters")
+    return flat.gradients().clone()
+
+
+def _norms(rows: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(rows, dim=1, keepdim=True)
+
+
+def _check_repeatable(first: Tensor, second: Tensor) -> None:
+    if (_norms(first - second) > 1e-4 * _norms(first)).any():
+        raise ValueError("two calls of the closure gave different gradients: use the same rows in every call")
+
+
+def _checked(value: float) -> float:
+    if not math.isfinite(value):
+        raise ValueError(
+            "the closure's gradients are not finite: check the data and the loss for NaN or overflow"
+        )
+    return value
