@@ -18,7 +18,7 @@ def split(
     text: str, path: Path, delimiter: str | None = None, decimal: str | None = None
 ) -> tuple[Iterator[Record], str]:
     """The rows that are not empty, and the delimiter. A space stands for any run of blanks."""
-    lines = text.split("\n")
+    lines = ["" if line.startswith("```") else line for line in text.split("\n")]  # pasted with its fence
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], re.IGNORECASE):  # Excel's hint
         lines[0], delimiter = "", delimiter or declared[1]
     if delimiter is None:

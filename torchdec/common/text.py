@@ -29,8 +29,8 @@ def suffix(path: Path) -> str:
 
 
 def fold(name: str) -> str:
-    """A name without what people vary freely: letter case, spaces, and how accents are stored."""
-    return unicodedata.normalize("NFC", " ".join(name.split()).casefold())
+    """A name without what people vary freely: letter case, spaces, and Unicode's ways to store a letter."""
+    return unicodedata.normalize("NFKC", " ".join(name.split()).casefold())
 
 
 def excerpt(text: str) -> str:

@@ -96,7 +96,7 @@ class Table:
 
     origin: Origin
     columns: list[Column]
-    named: bool = False  # else the columns are called "1", "2", ...
+    named: bool = False  # else the columns are called "#1", "#2", ...
     matrix: Any = None  # (rows, features), dense or sparse
     indexed: bool = False  # the matrix has a column for each index from 0: its base and width are open
     image_shape: tuple[int, int, int] | None = None
@@ -133,7 +133,7 @@ def name_key(name: str) -> str:
 
 
 def numbered(width: int) -> list[str]:
-    return [str(position + 1) for position in range(width)]
+    return [f"#{position + 1}" for position in range(width)]
 
 
 def _level(number: float, cell: str) -> Level:

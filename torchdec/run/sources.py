@@ -78,9 +78,11 @@ class Source:
         self._tables: list[Table] = []
         self._partition: partitions.Partition = config.partition
         path = Path(config.data).expanduser()
-        if config.data == "digits":
+        if not config.data.strip():
+            raise ValueError("--data is empty: give digits, a file or a folder")
+        if config.data.lower() == "digits":
             self._tables = [read_digits()]
-        elif path.is_dir() and config.data:
+        elif path.is_dir():
             self._list_folder(path)
         elif not config.data.startswith("torchvision:"):
             self._tables = [read_table(path, self.options)]
@@ -102,7 +104,9 @@ class Source:
                 preprocessing = Preprocessing.fit(survey, self.choices, notes, test)
         width, labels = preprocessing.encoder.width, preprocessing.target.labels
         with transport.together():
-            self._check_size(len(net.local_nodes), width, len(labels or ()))
+            self._check_size(
+                len(net.local_nodes), sum(table.rows for table in tables), width, len(labels or ())
+            )
             blocks = [preprocessing.features(table, [], constant=self.constant) for table in tables]
             targets = np.concatenate([preprocessing.targets(table, []) for table in tables])
             scored = _encode_test(test, preprocessing, notes) if test and self._scored else None
@@ -175,10 +179,10 @@ class Source:
         )
         self._notes += [f"in {column.name}, read {listed(merged)}"] if merged else []
 
-    def _check_size(self, nodes: int, width: int, classes: int) -> None:
+    def _check_size(self, nodes: int, rows: int, width: int, classes: int) -> None:
         outputs = classes if self.choices.classify and classes > 2 else 1
-        what = f"{nodes:,} models of {width:,} features and {outputs:,} output(s)"
-        limits.fits_memory(8 * _COPIES * nodes * width * outputs, what, "use fewer nodes or features")
+        what = f"{nodes:,} models of {width:,} features and {outputs:,} output(s), on {rows:,} rows,"
+        limits.fits_memory(8 * outputs * (_COPIES * nodes * width + 3 * rows), what, "use fewer of them")
 
 
 def _shared_survey(tables: list[Table], transport: Transport) -> Survey:

@@ -1,7 +1,9 @@
 """Edge lists: two ids on each line, after any title and header."""
 
 import re
+import unicodedata
 from collections import Counter
+from functools import cache
 from pathlib import Path
 
 from torchdec.common.delimited import Record, split
@@ -10,11 +12,13 @@ from torchdec.topology.graph import Graph, id_order
 
 _COMMENT = re.compile(r"^[ \t]*(?:[#%]|//).*|[ \t]#[ \t].*|[ \t]\{.*\}[ \t]*$", re.MULTILINE)  # or attributes
 _WHOLE = re.compile(r"([-+]?[0-9]{1,30})(?:[.,]0*)?")
+_EXPONENT = re.compile(r"[-+]?[0-9](\.[0-9]*)?[eE]\+[01][0-9]")  # as numpy.savetxt writes whole numbers
 _SENDER = re.compile(r"(source|src|from|start|sender|tail|origin)[ _]?(node)?[ _]?(id)?|(node|id)[ _]?[1a]")
 _RECEIVER = re.compile(
     r"(target|dst|dest|destination|to|end|receiver|head)[ _]?(node)?[ _]?(id)?|(node|id)[ _]?[2b]"
 )
 _TITLE_LINES = 20
+_SAMPLE_LINES = 10_000
 
 Id = int | str
 
@@ -25,8 +29,9 @@ def read_edge_list(text: str, path: Path, directed: bool) -> Graph:
         raise ValueError(f"{path} lists no edges: write two node ids on each line")
     _refuse_other_layouts(records, path)
     ends: list[Id] = []
+    id_of = cache(_id)
     for line, cells in records:
-        pair = [_id(cells[column]) for column in columns if column < len(cells)]
+        pair = [id_of(cells[column]) for column in columns if column < len(cells)]
         if len(pair) < 2 or "" in pair:
             raise ValueError(f"{path}, line {line} is {excerpt(' '.join(cells))}: an edge needs two node ids")
         ends += pair
@@ -47,8 +52,10 @@ def read_edge_list(text: str, path: Path, directed: bool) -> Graph:
 
 
 def _id(cell: str) -> Id:
-    whole = _WHOLE.fullmatch(cell := " ".join(cell.split()))
-    return int(whole[1]) if whole else cell
+    cell = unicodedata.normalize("NFKC", " ".join(cell.split()))
+    if whole := _WHOLE.fullmatch(cell):
+        return int(whole[1])
+    return int(float(cell)) if _EXPONENT.fullmatch(cell) and float(cell).is_integer() else cell
 
 
 def _below_header(records: list[Record]) -> tuple[list[Record], tuple[int, int]]:
@@ -59,15 +66,15 @@ def _below_header(records: list[Record]) -> tuple[list[Record], tuple[int, int]]
         if named and len(cells) == len(records[-1][1]):
             edges = [record for record in records[row + 1 :] if record[1] != cells]
             return edges, (found[0][0], found[1][0])
-    ids = Counter(_id(cell) for _, cells in records for cell in cells[:2])
+    ids = Counter(_id(cell) for _, cells in records[:_SAMPLE_LINES] for cell in set(cells[:2]))
     numbered = 2 * sum(uses for node, uses in ids.items() if isinstance(node, int)) > ids.total()
 
     def is_title(cells: list[str]) -> bool:
-        first = _id(cells[0])
-        alone = sum(bool(cell.strip()) for cell in cells) == 1
-        return (
-            isinstance(first, str) and ids[first] <= 2 and (alone or (numbered and not first[:1].isdigit()))
-        )
+        filled = [_id(cell) for cell in cells if cell.strip()]
+        if not cells[0].strip() or isinstance(filled[0], int) or ids[filled[0]] > 1:
+            return False
+        damaged_edge = len(cells) == len(records[-1][1]) and len(filled) > 1 and isinstance(filled[1], int)
+        return len(filled) == 1 or (numbered and not damaged_edge)
 
     start = 0
     while start < min(len(records), _TITLE_LINES) and is_title(records[start][1]):

@@ -37,7 +37,8 @@ class TargetEncoder:
         labels, merged = merge_levels(spellings)
         if classify:
             _check_classes(name, list(labels.values()), sum(counts.total() for counts in spellings))
-            notes.append(f"classes of {name}, in order: {listed(labels.values(), 10)}")
+            if list(labels) != list(range(len(labels))):
+                notes.append(f"classes, numbered from 0: {listed(labels.values(), 10)}")
             notes += [f"in {name}, read {listed(merged)}"] if merged else []
         return cls(list(labels), list(labels.values()))
 

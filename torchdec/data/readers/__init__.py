@@ -40,8 +40,7 @@ def read_table(path: Path, options: ReadOptions | None = None) -> Table:
         raise ValueError(f"{path} only points to its data: fetch that with `git lfs pull`")
     if arff.is_arff(text) or suffix(path) == ".arff":
         return arff.read_arff(text, path)
-    delimited = suffix(path) in (".csv", ".tsv") or options.delimiter is not None
-    if suffix(path) in (".libsvm", ".svm", ".svmlight") or (not delimited and libsvm.is_libsvm(text)):
+    if suffix(path) in (".libsvm", ".svm") or (options.delimiter is None and libsvm.is_libsvm(text)):
         return libsvm.read_libsvm(text, path, options)
     return grid.read_delimited(text, path, options)
 

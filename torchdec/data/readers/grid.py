@@ -1,5 +1,6 @@
 """From rows of cells to a table: the title, the header and the columns of CSV files and worksheets."""
 
+import re
 from array import array
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -12,7 +13,7 @@ from torchdec.common import limits
 from torchdec.common.delimited import Record, split
 from torchdec.common.text import excerpt, fold
 from torchdec.data.readers.numerals import parse_columns, readings
-from torchdec.data.table import NO_NUMBER, SEPARATOR, Origin, ReadOptions, Table, name_key, numbered
+from torchdec.data.table import NO_NUMBER, SEPARATOR, Column, Origin, ReadOptions, Table, name_key, numbered
 
 _SAMPLE_CELLS = 20_000  # on which the layout is judged
 _TITLE_LINES = 50
@@ -47,13 +48,15 @@ def read_grid(
         skipped
     )
     if header is None:
-        notes.append("no header: the columns are numbered from 1")
+        margins = f", leaving out {width - len(kept)} empty one(s) at the sides" if len(kept) < width else ""
+        notes.append(f"no header: the columns are numbered from 1{margins}")
     elif kept[0] == 0 and not names[0] and len(set(texts[0].split(SEPARATOR))) == len(lines):
         notes.append("left out the first column, which has no name and tells the rows apart")
         del kept[0]
-    names = unique_names([names[i] or str(i + 1) for i in kept]) if header else numbered(len(kept))
+    names = unique_names([names[i] or f"#{i + 1}" for i in kept]) if header else numbered(len(kept))
     origin = Origin(path, lines)
     columns = parse_columns(names, [texts[i] for i in kept], origin, options.decimal, usual_mark)
+    _refuse_totals(columns[0])
     return Table(origin, columns, named=header is not None, notes=notes)
 
 
@@ -83,6 +86,12 @@ def unique_names(names: list[str]) -> list[str]:
         seen[name] += 1
         unique.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
     return unique
+
+
+def _refuse_totals(first: Column) -> None:
+    *above, last = first.cells()
+    if above and last not in above and re.fullmatch(r"(grand )?(totals?|sum|average|mean):?", fold(last)):
+        raise ValueError(f"{first.describe(len(above))}, so that row sums up the others: remove it")
 
 
 def _rows(

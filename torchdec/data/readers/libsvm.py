@@ -12,19 +12,13 @@ from torchdec.common.text import excerpt
 from torchdec.data.readers.numerals import parse_columns
 from torchdec.data.table import SEPARATOR, Origin, ReadOptions, Table
 
-_ROW = re.compile(
-    r"^[ \t]*([^\s:;]+[ \t]+)?(qid:\d+[ \t]+)?\d+:[-+.\w]+(,\d+)?([ \t]+\d+:|[ \t]*(#|$))", re.MULTILINE
-)
+_ROW = re.compile(r"\s*(([^\s:;,]+|[-+0-9,]+)\s+)?(qid:\d+\s+)?\d+:[-+.\w]+(,\d+)?(\s+\d+:|\s*(#|$))")
 
 
 def is_libsvm(text: str) -> bool:
-    lines = [line for line in text[:100_000].split("\n") if ":" in line and not line.startswith("#")][:20]
-    first = re.search(r"^[ \t]*[^#\s].*", text, re.MULTILINE)
-    header = first is not None and ":" not in first[0] and re.search(r"[,;]", first[0])
-    rows = [
-        row for line in lines if (row := _ROW.match(line)) and not re.search(r",.*[^\d.]|-\d+-", row[1] or "")
-    ]
-    return 2 * len(rows) > len(lines) and not (header and "," in lines[0])
+    starts = (line.partition("#")[0] for line in text[:100_000].split("\n"))
+    lines = [line for line in starts if not re.fullmatch(r"\s*+[-+.\w]*+\s*", line)][:20]  # not a bare label
+    return 2 * sum(bool(_ROW.match(line)) for line in lines) > len(lines)
 
 
 def read_libsvm(text: str, path: Path, options: ReadOptions) -> Table:
@@ -39,14 +33,21 @@ def read_libsvm(text: str, path: Path, options: ReadOptions) -> Table:
     if not rows:
         raise ValueError(f"{path} is empty: check the path")
     origin = Origin(path, np.array(lines))
+    if (
+        options.decimal != ","
+        and (row := next((i for i, y in enumerate(labels) if "," in y), None)) is not None
+    ):
+        raise ValueError(
+            f"{origin.of(row)} has the label {excerpt(labels[row])}: give each row one label, or pass "
+            "--decimal , if that is a number"
+        )
     try:
         matrix = _parse(rows)
     except (ValueError, OverflowError):
         raise ValueError(_fault(rows, origin)) from None
     columns = parse_columns(["label"], [SEPARATOR.join(labels)], origin, options.decimal)
-    if len(bare := [row for row in columns[0].words if rows[row] == "0"]) and 2 * len(columns[0].words) < len(
-        rows
-    ):
+    words = columns[0].words
+    if 2 * len(words) < len(rows) and (bare := [row for row in words if rows[row] == "0"]):
         raise ValueError(f"{origin.of(bare[0])} is {excerpt(labels[bare[0]])}, not a row: repair the line")
     return Table(origin, columns if any(labels) else [], matrix=matrix, indexed=True)
 

@@ -3,27 +3,31 @@
 import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
+from torchdec.common.text import fold
 from torchdec.data.table import SEPARATOR, Column, Origin
 
 _NUMERALS = {
     mark: re.compile(
-        rf"[-+]?(?=[{mark}]?[0-9])([1-9][0-9]{{0,2}}([{other} '\u2019\u202f\u2009][0-9]{{3}})+|[0-9]*)"
+        rf"[-+]?(?=[{mark}]?[0-9])([1-9][0-9]{{0,2}}([{other} '\u2019][0-9]{{3}})+|[0-9]*)"
         rf"([{mark}][0-9]*)?(e[-+]?[0-9]+)?|[-+]?inf(inity)?"
     )
     for mark, other in (".,", ",.")
 }
-_GROUPING = re.compile(r"[., '\u2019\u202f\u2009]")
+_GROUPING = re.compile(r"[., '\u2019]")
 _CURRENCY = re.compile(r"\s?[$€£¥₹]\s?")
-_TWO_READINGS = re.compile(r"\s*[-+]?[1-9][0-9]{0,2}\.[0-9]{3}\s*")
+_SURE_POINT = re.compile(
+    r"\.(?![0-9]{3}(?![0-9eE]))|(?<![0-9])0?\.|[0-9]{4}\."
+)  # one that cannot mark thousands
 
 Readings = dict[str, float]  # a cell's value under each decimal mark that it allows
 
 
 def readings(cell: str) -> Readings:
-    text = _CURRENCY.sub("", cell.strip().lower().replace("−", "-"), count=1)
+    text = _CURRENCY.sub("", fold(cell).replace("−", "-"), count=1)
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
         text = "-" + text[1:-1]
     divisor, text = (100, text[:-1].rstrip()) if text.endswith("%") else (1, text)
@@ -65,8 +69,11 @@ def parse_columns(
 def _parse(text: str) -> tuple[np.ndarray, list[int], set[str]]:
     """A column's numbers, the rows that have two readings, and the decimal marks that the others use."""
     cells = text.split(SEPARATOR)
+    if "_" not in text and ("." not in text or _SURE_POINT.search(text)):
+        with suppress(ValueError):  # the usual case, at a third of the cost
+            return np.array(cells, dtype=np.float64), [], {"."} if "." in text else set()
     plain = {cell: _plain(cell) for cell in set(cells)}
-    if any("." in cell and v is not None and not _TWO_READINGS.fullmatch(cell) for cell, v in plain.items()):
+    if any("." in cell and v is not None and _SURE_POINT.search(cell) for cell, v in plain.items()):
         marks, hard = {"."}, [cell for cell, value in plain.items() if value is None]
     else:
         marks, hard = set(), [cell for cell, value in plain.items() if value is None or "." in cell]
