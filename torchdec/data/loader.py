@@ -13,7 +13,7 @@ from torchdec.data import partitions
 from torchdec.data.datasets import Collate, Rows
 from torchdec.data.order import shuffled_slots
 from torchdec.network.network import Network
-from torchdec.network.selection import Nodes, local_indices
+from torchdec.network.selection import Nodes, local_rows
 
 STATE_VERSION = 1
 
@@ -64,7 +64,6 @@ class NodeLoader:
         self._sizes = np.array([len(shard) for shard in self.shards])
         self._dealt = np.concatenate(self.shards).astype(np.int64)
         self._starts = self._sizes.cumsum() - self._sizes
-        self._local = np.asarray(net.local_nodes)
         self._quota = -(-len(self._dealt) // net.nodes)  # rows per node and epoch
         self._fingerprint = zlib.crc32(np.r_[self._dealt, self._sizes, self.seed, shuffle].tobytes())
         self.steps = self.epoch = self.samples = self._in_epoch = 0
@@ -77,7 +76,7 @@ class NodeLoader:
             }
         )
         floating = (t.dtype for t in self._rows.tensors or () if t.dtype == torch.float64)
-        shares = self._sizes[self._local] * (net.nodes / len(self._dealt))
+        shares = self._sizes[net.local_nodes] * (net.nodes / len(self._dealt))
         self.weights = torch.as_tensor(shares, dtype=next(floating, torch.float32))
 
     def __len__(self) -> int:
@@ -98,8 +97,8 @@ class NodeLoader:
             yield self.draw()
 
     def draw(self, nodes: Nodes | None = None) -> Any:
-        """The next batch. With `nodes`, numbered from 0 in this process, only their rows are read."""
-        chosen = self._local if nodes is None else self._local[local_indices(nodes, len(self._local)).numpy()]
+        """The next batch. With `nodes`, some of `net.local_nodes`, only their rows are read."""
+        chosen = local_rows(nodes, self.net.local_nodes).numpy() + self.net.local_nodes.start
         size, sizes = self._size(self.steps), self._sizes[chosen]
         if self.shuffle and not size == self._sizes.min() == self._sizes.max():
             slots = shuffled_slots(self.seed, chosen, sizes, self.samples + np.arange(size))

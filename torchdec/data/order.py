@@ -6,7 +6,7 @@ plays no part, and a node that sits out costs nothing.
 
 import numpy as np
 
-FEISTEL_ROUNDS = 4
+FEISTEL_ROUNDS = 8  # with fewer, neighbouring rows of a small shard are measurably related
 
 
 def shuffled_slots(seed: int, nodes: np.ndarray, sizes: np.ndarray, positions: np.ndarray) -> np.ndarray:

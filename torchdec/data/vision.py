@@ -1,13 +1,13 @@
 """torchvision's image classification sets, from a local folder or downloaded."""
 
 import os
-import socket
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchdec.common.checks import import_extra, suggestion
+from torchdec.data.preparing import open_in_turns
 from torchdec.network.transport import Transport
 
 NAMES = ("MNIST", "FashionMNIST", "KMNIST", "CIFAR10", "CIFAR100")
@@ -26,15 +26,7 @@ def load_vision(name: str, root: str | os.PathLike[str], transport: Transport) -
     if key not in known:
         raise ValueError(f"unknown torchvision data set {name!r}: {suggestion(name, NAMES)}")
     kind = getattr(import_extra("torchvision.datasets", "vision", f"the data set {name}"), known[key])
-    folder = Path(root).expanduser()
-    places = transport.gather_objects((socket.gethostname(), str(folder.resolve())))
-    splits = None
-    # Rank 0 goes first, so that hosts which share a file system never write to it at once.
-    for my_turn in (transport.rank == 0, places.index(places[transport.rank]) == transport.rank, True):
-        with transport.together():
-            if my_turn and splits is None:
-                splits = _open(kind, folder)
-    assert splits is not None
+    splits = open_in_turns(lambda folder: _open(kind, folder), root, transport)
     (train, train_targets), (test, test_targets) = map(_arrays, splits)
     return _flat(train), train_targets, _flat(test), test_targets, train.shape[1:]
 

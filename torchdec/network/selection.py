@@ -9,20 +9,22 @@ from torch import Tensor
 Nodes = Tensor | np.ndarray | Sequence[int]
 
 
-def local_indices(nodes: Nodes, local: int) -> Tensor:
-    """`nodes` as distinct row numbers below `local`, on the CPU."""
-    indices = torch.as_tensor(nodes, device="cpu")
-    if indices.shape == (0,):
-        return indices.long()
-    if indices.ndim != 1 or indices.is_floating_point() or indices.dtype == torch.bool:
+def local_rows(nodes: Nodes | None, local: range) -> Tensor:
+    """Where the distinct `nodes` are among the `local` ones, on the CPU. None stands for all of them."""
+    if nodes is None:
+        return torch.arange(len(local))
+    numbers = torch.as_tensor(nodes, device="cpu")
+    if numbers.shape == (0,):
+        return numbers.long()
+    if numbers.ndim != 1 or numbers.is_floating_point() or numbers.dtype == torch.bool:
         raise ValueError(
-            f"nodes must be a list of whole numbers, got {indices.dtype} of {tuple(indices.shape)}"
+            f"nodes must list whole numbers, got {numbers.dtype} of shape {tuple(numbers.shape)}"
         )
-    if indices.min() < 0 or indices.max() >= local:
+    if numbers.min() < local.start or numbers.max() >= local.stop:
         raise ValueError(
-            f"nodes counts this process's nodes, from 0 to {local - 1}, got {int(indices.min())} to "
-            f"{int(indices.max())}: subtract net.local_nodes.start from numbers in the whole network"
+            f"this process holds the nodes from {local.start} to {local.stop - 1}, but nodes runs from "
+            f"{int(numbers.min())} to {int(numbers.max())}: keep only those in net.local_nodes"
         )
-    if len(indices.unique()) < len(indices):
+    if len(numbers.unique()) < len(numbers):
         raise ValueError("nodes names a node twice: give each once")
-    return indices.long()
+    return numbers.long() - local.start

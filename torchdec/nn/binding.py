@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 # Parameters, buffers, positional arguments and keyword arguments.
-Inputs = tuple[tuple[Tensor, ...], tuple[Tensor, ...], tuple[Any, ...], dict[str, Any]]
+Inputs = tuple[tuple[Any, ...], tuple[Tensor, ...], tuple[Any, ...], dict[str, Any]]
 Attributes = dict[tuple[int, str], Any]  # by the submodule's number and the attribute's name
 
 _DERIVED = ("_flat_weights", "_flat_weight_refs")  # an RNN renews these from its parameters

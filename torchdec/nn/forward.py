@@ -38,9 +38,9 @@ class Forward:
             {node: attributes[node] for node in nodes if node in attributes} if attributes else {}
         )
         leaves = (*binding.parameters, *mapping.per_node_leaves(inputs[1:]))
-        self._anchor = next((leaf for leaf in leaves if isinstance(leaf, Tensor)), torch.empty(0))
-        self._seed = seeds.seeder(self._anchor.device)
-        self._forked = partial(seeds.forked, self._anchor.device)
+        self._device = next((leaf.device for leaf in leaves if isinstance(leaf, Tensor)), torch.device("cpu"))
+        self._seed = seeds.seeder(self._device)
+        self._forked = partial(seeds.forked, self._device)
 
     def vectorized(self) -> Result:
         """Raises one of `mapping.VMAP_FAILURES` if the module does not work under vmap."""
@@ -80,8 +80,8 @@ class Forward:
             chunks = mapping.in_chunks((self._nodes, self._inputs), len(self._nodes), self._size)
             if not torch.is_grad_enabled():
                 return [function(*chunk) for chunk in chunks]
-            # The anchor tells checkpoint which device's random state to keep.
+            anchor = torch.empty(0, device=self._device)  # tells checkpoint whose random state to keep
             return [
-                checkpoint(lambda chunk, _: function(*chunk), chunk, self._anchor, use_reentrant=False)
+                checkpoint(lambda chunk, _: function(*chunk), chunk, anchor, use_reentrant=False)
                 for chunk in chunks
             ]

@@ -12,9 +12,9 @@ from torch.utils._pytree import tree_map_only
 
 from torchdec.common.checks import count
 from torchdec.network.network import Network
-from torchdec.network.selection import Nodes, local_indices
+from torchdec.network.selection import Nodes, local_rows
 from torchdec.network.stacked import is_stacked, mark_stacked
-from torchdec.nn import mapping, strategy
+from torchdec.nn import mapping, rows, strategy
 from torchdec.nn.binding import Attributes, Binding
 from torchdec.nn.forward import Forward, Result
 from torchdec.nn.seeds import NodeSeeds
@@ -49,8 +49,11 @@ class Replicas(nn.Module):
         self.seeds = NodeSeeds(net)
         self.training = self.seeds.training = module.training
         # Autograd cannot carry sparse gradients back along the node axis.
-        embeddings = (nn.Embedding, nn.EmbeddingBag)
-        self._sparse = [name for name, m in module.named_modules() if isinstance(m, embeddings) and m.sparse]
+        self._sparse = [
+            name
+            for name, sub in module.named_modules()
+            if isinstance(sub, strategy.EMBEDDINGS) and sub.sparse
+        ]
         self._set_sparse(self.module, False)
         self._attributes: dict[int, Attributes] = {}  # by local node
         self._vmap_failed: set[tuple[bool, bool]] = set()
@@ -58,9 +61,11 @@ class Replicas(nn.Module):
         self.register_load_state_dict_post_hook(Replicas._mark)
 
     def forward(self, *args: Any, nodes: Nodes | None = None, **kwargs: Any) -> Any:
-        """With `nodes`, numbered from 0 in this process, only those compute, and inputs hold only theirs."""
-        local = len(self.net.local_nodes)
-        chosen = torch.arange(local) if nodes is None else local_indices(nodes, local)
+        """With `nodes`, some of `net.local_nodes`, only those compute, and the inputs hold only theirs.
+
+        The gradients are then sparse along the node axis, so that the other nodes cost nothing.
+        """
+        chosen = local_rows(nodes, self.net.local_nodes)
         leaves = mapping.per_node_leaves((args, kwargs))
         mapping.check_node_axis(leaves, len(chosen))
         as_list = any(isinstance(leaf, list) for leaf in leaves)
@@ -68,18 +73,22 @@ class Replicas(nn.Module):
         if not len(chosen):
             return [] if as_list else _output_of_no_node(binding, args, kwargs)
 
-        parameters = binding.parameters if nodes is None else _rows(binding.parameters, chosen)
-        inputs = (parameters, _rows(binding.buffers, chosen), args, kwargs)
+        parameters = binding.parameters if nodes is None else rows.select(binding.parameters, chosen)
+        # Rows that forward rescales in place must be separate views, which a list gives.
+        apart = strategy.clips_weights(binding.submodules)
+        own = tuple([p[i] for i in range(len(p))] for p in parameters) if apart else parameters
+        inputs = (own, rows.select(binding.buffers, chosen), args, kwargs)
         forward = Forward(binding, inputs, chosen.tolist(), self._attributes, self.seeds, self.chunk_size)
-        if self.vectorize is None:
-            suits_vmap = len(chosen) > 1 and not as_list and strategy.suits_vmap(binding.submodules, leaves)
-            result = self._vmap_or_loop(forward) if suits_vmap else self._loop(forward, as_list)
-        elif self.vectorize:
+        if self.vectorize:
             strategy.check_vmap(binding.submodules)
             result, self.vectorized = forward.vectorized(), True
+        elif self.vectorize is None and len(chosen) > 1 and strategy.suits_vmap(binding.submodules, leaves):
+            result = self._vmap_or_loop(forward)
         else:
             result = self._loop(forward, as_list)
-        _store(binding.buffers, chosen, result.buffers)
+        rows.store(binding.buffers, chosen, result.buffers)
+        if nodes is not None:  # those rows were copies, and forward may have edited them
+            rows.store(tuple(p.data for p in binding.parameters), chosen, parameters)
         self._attributes.update(result.attributes)
         self.seeds.advance(chosen)
         return result.output
@@ -153,20 +162,6 @@ def _rebuilt(module: nn.Module, convert: Callable[[Tensor], Tensor]) -> nn.Modul
     }
     converted |= {id(buffer): convert(buffer).detach() for buffer in module.buffers()}
     return copy.deepcopy(module, converted)
-
-
-def _rows(tensors: tuple[Tensor, ...], nodes: Tensor) -> tuple[Tensor, ...]:
-    return tuple(tensor.index_select(0, nodes.to(tensor.device)) for tensor in tensors)
-
-
-def _store(buffers: tuple[Tensor, ...], nodes: Tensor, rows: tuple[Tensor, ...]) -> None:
-    for buffer, new in zip(buffers, rows, strict=False):
-        if not isinstance(new, Tensor) or new.shape[1:] != buffer.shape[1:]:
-            raise ValueError(
-                f"forward changed the shape of a buffer from {tuple(buffer.shape[1:])}, so it cannot be "
-                "stacked: give it its final size, or keep it in a plain attribute"
-            )
-        buffer.index_copy_(0, nodes.to(buffer.device), new.detach().to(buffer))
 
 
 def _output_of_no_node(binding: Binding, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
