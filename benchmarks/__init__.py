@@ -1,1 +1,1 @@
-"""Speed, memory and quality, as ratios to a peer or a baseline in the same run: `python -m benchmarks.NAME`."""
+"""Speed, memory and quality, as ratios to a baseline in the same run: `python -m benchmarks.NAME`."""

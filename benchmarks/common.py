@@ -36,7 +36,8 @@ class Figure:
 
         bounds = (("≥", self.at_least), ("≤", self.at_most))
         target = ", ".join(f"{sign} {shown(bound)}" for sign, bound in bounds if bound is not None)
-        return f"| {self.what} | {shown(self.value)} | {target}{'' if self.met else ' (missed)'} | {self.detail} |"
+        verdict = target if self.met else f"{target} (missed)"
+        return f"| {self.what} | {shown(self.value)} | {verdict} | {self.detail} |"
 
 
 def report(script, figures):

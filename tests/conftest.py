@@ -21,3 +21,8 @@ def real_data():
         report = pytest.fail if os.environ.get("CI") else pytest.skip
         report(f"no real data at {folder}: set TORCHDEC_DATA to its folder")
     return folder
+
+
+@pytest.fixture
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)

@@ -4,7 +4,7 @@ import json
 import os
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Annotated, Any, NoReturn
 
@@ -44,6 +44,14 @@ def print_facts(facts: list[tuple[str, object]], *, stderr: bool = False) -> Non
     for name, value in facts:
         grid.add_row(name, plain(value))
     console(stderr=stderr).print(grid)
+
+
+def id_map(ids: Sequence[object], *, whole: bool = False) -> list[tuple[str, object]]:
+    """A fact that says which node each id became, unless the ids are the nodes' numbers."""
+    if not whole and all(str(name) == str(node) for node, name in enumerate(ids)):
+        return []
+    shown = ", ".join(f"{name} → {node}" for node, name in enumerate(ids if whole else ids[:8]))
+    return [("id → node", shown if whole or len(ids) <= 8 else f"{shown}, ... (`graph --ids` lists all)")]
 
 
 def progress_bar() -> Progress:

@@ -36,19 +36,16 @@ def graph(
         config = configure(None, flags)
         options = config.model_dump(include=set(flags))
         schedule = resolve(graphs[0] if len(graphs) == 1 else graphs, default_nodes=DEFAULT_NODES, **options)
-        report, names = facts(schedule), [str(node) for node in schedule.ids]
+        report = facts(schedule)
         if picture and picture.exists():
             raise FileExistsError(f"{picture} exists: remove it, or name another file")
         if picture:
             plots.graph(picture, schedule)
     if json:
-        console.print_json({**report, "ids": names})
+        console.print_json({**report, "ids": list(map(str, schedule.ids))})
         return
     lines = [(key, f"{v:.6g}" if isinstance(v, float) else v) for key, v in report.items() if v is not None]
-    if ids or names != [str(node) for node in range(len(names))]:
-        shown = ", ".join(f"{name} → {node}" for node, name in enumerate(names if ids else names[:8]))
-        lines.append(("id → node", shown + ("" if ids or len(names) <= 8 else ", ... (--ids lists all)")))
-    console.print_facts(lines)
+    console.print_facts(lines + console.id_map(schedule.ids, whole=ids))
 
 
 def methods(json: console.JsonFlag = False) -> None:

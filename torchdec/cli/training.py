@@ -35,12 +35,18 @@ def run(
     """Train a model over a graph. With no arguments: softmax regression on digits, over a ring."""
     with console.checking_input():
         config = configure(file, flags)
+        from torchdec.run.interrupts import Interrupted
         from torchdec.run.job import Run
 
         job = Run(config, resume=resume, overwrite=overwrite)
-    with console.reporting_failure(), _progress() as progress:
-        result = job.execute(progress)
-    facts = [*_setting(job.trial), *_outcome(job.trial, result), ("results", job.folder)]
+    try:
+        with console.reporting_failure(), _progress() as progress:
+            result = job.execute(progress)
+    except Interrupted as stop:
+        console.print_facts([("interrupted", stop)], stderr=True)
+        raise typer.Exit(stop.exit_status) from None
+    resumed = [("checkpoint", note) for note in job.notes]
+    facts = [*_setting(job.trial), *resumed, *_outcome(job.trial, result), ("results", job.folder)]
     console.print_facts(facts, stderr=json)
     if json:
         console.print_json(result)
@@ -107,7 +113,7 @@ def _setting(trial: "Trial") -> list[tuple[str, object]]:
         facts += [("", note) for note in data.notes]
     graph = config.graph if isinstance(config.graph, str) else ", ".join(config.graph)
     ranks = f" on {net.transport.ranks} ranks" if net.transport.ranks > 1 else ""
-    return [*facts, ("network", f"{graph}: {net.nodes:,} nodes{ranks}")]
+    return [*facts, ("network", f"{graph}: {net.nodes:,} nodes{ranks}"), *console.id_map(net.node_ids)]
 
 
 def _outcome(trial: "Trial", result: dict[str, Any]) -> list[tuple[str, object]]:

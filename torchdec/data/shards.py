@@ -78,6 +78,16 @@ class Shards:
         # With f_i = (m/N) · the sum of its rows' losses, the mean of the f_i counts every row once.
         self.row_weight = net.nodes / self.rows
 
+    def class_count(self) -> int:
+        """The number of classes over all nodes, after checking that the targets are class numbers."""
+        with self.net.transport.together():
+            if (self.targets < 0).any() or (self.targets % 1).any():
+                raise ValueError(
+                    "class labels must be whole numbers from 0: map them once for all nodes, as "
+                    "numpy.unique(labels, return_inverse=True)[1] does"
+                )
+        return 1 + max(self.net.transport.gather_objects(int(self.targets.max())))
+
     def select(self, indices: Tensor) -> Batch:
         """The batch that estimates each f_i by the mean over (k, b) `indices` into the node's own shard."""
         weights = self.local_sizes.double()[:, None] * (self.row_weight / indices.shape[1])

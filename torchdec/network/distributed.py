@@ -105,10 +105,10 @@ class DistributedTransport(Transport):
         try:
             yield
         except RuntimeError as error:
-            process_group.abandon()
-            who = " or ".join(f"rank {peer}" for peer in peers) or "another rank"
+            suspects = process_group.lost_ranks() or [self._global_ranks[peer] for peer in peers]
+            who = " or ".join(f"rank {peer}" for peer in suspects) or "another rank"
             raise ConnectionError(
-                f"rank {self.rank} lost {who} in round {self.round if round is None else round}: the peer "
+                f"rank {self._global_ranks[self.rank]} lost {who} in round {round or self.round}: the peer "
                 f"exited, or was silent for {self.timeout.total_seconds():g} s. Resume from a checkpoint, "
                 "or raise the timeout if the peer is only slow"
             ) from error

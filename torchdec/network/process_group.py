@@ -9,25 +9,25 @@ from datetime import timedelta
 import torch
 import torch.distributed as dist
 
+from torchdec.network.heartbeat import Heartbeat
 from torchdec.network.transport import Transport
 
 FAREWELL = timedelta(seconds=10)  # bounded, since a peer may have left by sys.exit
 
 busy: set[Transport] = set()  # those with exchanges under way
-_created = False
+_heartbeat: Heartbeat | None = None  # of a group that was started here
 _abandoned = False
 
 
 def start(timeout: timedelta) -> bool:
     """Whether there is a process group, after starting one if torchrun's variables are set."""
-    global _created
+    global _heartbeat
     if not dist.is_available():
         return False
     if not dist.is_initialized():
         if int(os.environ.get("WORLD_SIZE", 1)) == 1 or "RANK" not in os.environ:
             return False
-        _initialize(timeout)
-        _created = True
+        _heartbeat = _initialize(timeout)
     atexit.unregister(_leave)
     atexit.register(_leave)
     return True
@@ -39,7 +39,13 @@ def abandon() -> None:
     _abandoned = True
 
 
-def _initialize(timeout: timedelta) -> None:
+def lost_ranks() -> list[int]:
+    """After a failure: the global ranks that are known to have died or frozen."""
+    abandon()
+    return _heartbeat.silent_ranks() if _heartbeat else []
+
+
+def _initialize(timeout: timedelta) -> Heartbeat:
     backend, device = "gloo", None
     if torch.cuda.is_available() and dist.is_nccl_available():
         backend, device = "cpu:gloo,cuda:nccl", torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
@@ -50,14 +56,17 @@ def _initialize(timeout: timedelta) -> None:
     dist.init_process_group(
         backend, store=attempt, rank=rank, world_size=ranks, timeout=timeout, device_id=device
     )
+    return Heartbeat(attempt, rank, ranks)
 
 
 def _leave() -> None:
+    if _heartbeat:
+        _heartbeat.stop()
     if _abandoned or hasattr(sys, "last_value") or not dist.is_initialized():
         return
     with suppress(ConnectionError, RuntimeError):
         for transport in list(busy):
             transport.drain()
-        if _created:
+        if _heartbeat:
             dist.barrier(async_op=True).wait(FAREWELL)
             dist.destroy_process_group()

@@ -57,8 +57,8 @@ class Transport:
         try:
             yield
         except (ValueError, TypeError, OSError) as error:
-            self.gather_objects(str(error))
+            self.gather_objects((OSError if isinstance(error, OSError) else ValueError, str(error)))
             raise
-        for rank, message in enumerate(self.gather_objects(None)):
-            if message is not None:
-                raise ValueError(f"on rank {rank}: {message}")
+        for rank, failure in enumerate(self.gather_objects(None)):
+            if failure is not None:
+                raise failure[0](f"on rank {rank}: {failure[1]}")

@@ -19,6 +19,10 @@ STATE_VERSION = 1
 
 Params = ParamsT
 
+# Without their decorator, which imports torch's compiler and so takes longer than most runs.
+_add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
+_state_dict = inspect.unwrap(torch.optim.Optimizer.state_dict)
+
 
 class State(SimpleNamespace):
     """A method's variables. A tensor has a row per local node; the rest is plain data, equal on all ranks."""
@@ -115,7 +119,7 @@ class Method(torch.optim.Optimizer):
     def state_dict(self) -> dict[str, Any]:
         """A copy as plain data, made without communication. Tensors under "by_node" have a row per node."""
         variables = {} if self._variables is None else copy.deepcopy(vars(self._variables))
-        state = super().state_dict()
+        state = _state_dict(self)
         return {
             **state,
             "param_groups": [groups.to_plain(group) for group in state["param_groups"]],
@@ -142,8 +146,7 @@ class Method(torch.optim.Optimizer):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         if hasattr(self, "_flat"):
             raise ValueError(f"{type(self).__name__} cannot gain parameters: build a new optimizer")
-        # torch's decorator would import its compiler, which takes longer than most runs.
-        inspect.unwrap(torch.optim.Optimizer.add_param_group)(self, param_group)
+        _add_param_group(self, param_group)
 
     def __getstate__(self) -> dict[str, Any]:
         # torch would keep only the groups. A scheduler's wrapper of `step` is bound to this instance.

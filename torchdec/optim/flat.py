@@ -6,8 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchdec.network.constraint import Constraint
 from torchdec.network.network import Network
 from torchdec.network.stacked import is_stacked
+from torchdec.optim.table import check_takes_constraint
 
 
 @torch.no_grad()
@@ -18,6 +20,8 @@ def adopt(parameters: Sequence[Tensor], net: Network, user: str) -> None:
     """
     if not isinstance(net, Network):
         raise TypeError(f"{user} needs a td.Network after the parameters, got {type(net).__name__}")
+    if isinstance(net, Constraint):
+        check_takes_constraint(user)
     facts: dict[str, object] = {"the method": user, "the number of parameters": len(parameters)}
     for i, p in enumerate(parameters):
         facts[f"the shape of parameter {i}"] = tuple(p.shape[is_stacked(p) :])

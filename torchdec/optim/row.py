@@ -1,6 +1,7 @@
 """A row of the table of methods: what a method needs, and where it comes from."""
 
 import importlib
+import inspect
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -48,6 +49,11 @@ class Row:
 
     def load(self) -> Any:
         return getattr(importlib.import_module(f"torchdec.optim.{self.module}"), self.name)
+
+    def keywords(self) -> list[str]:
+        """The keyword-only arguments of the method's constructor."""
+        parameters = inspect.signature(self.load()).parameters.values()
+        return [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
 
     def accepts(self, schedule: "Schedule") -> bool:
         fixed = schedule.period == 1

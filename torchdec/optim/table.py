@@ -49,3 +49,11 @@ def check_graph(row: Row, schedule: "Schedule") -> None:
         f"{row.name} needs {GRAPHS[row.graphs]}, but this graph is {kind} and {direction}: "
         f"use {best.name}, or another topology"
     )
+
+
+def check_takes_constraint(name: str) -> None:
+    able = [row.name for row in METHODS if row.constraint]
+    if name in {row.name for row in METHODS} - set(able):
+        raise ValueError(
+            f"{name} needs a network, and cannot take a Constraint: use one of {', '.join(able)}"
+        )

@@ -2,6 +2,11 @@ from .batches import ConstantBatch as ConstantBatch
 from .batches import GeometricBatch as GeometricBatch
 from .batches import LinearBatch as LinearBatch
 from .conjugate import Conjugate as Conjugate
+from .conjugate import RidgeConjugate as RidgeConjugate
+from .conjugate import SampledConjugate as SampledConjugate
+from .shifts import ConvexityShift as ConvexityShift
+from .shifts import Regularization as Regularization
+from .smoothness import estimate_variance as estimate_variance
 from .zeroth import Coordinates as Coordinates
 from .zeroth import OnePoint as OnePoint
 from .zeroth import TwoPoint as TwoPoint

@@ -1,2 +1,9 @@
+from .median import GeometricMedian as GeometricMedian
+from .neural import CNN as CNN
+from .neural import MLP as MLP
+from .nonsmooth import LAD as LAD
+from .nonsmooth import SVM as SVM
+from .saddle import Bilinear as Bilinear
+from .saddle import MatrixGame as MatrixGame
 from .smooth import Logistic as Logistic
 from .smooth import Ridge as Ridge

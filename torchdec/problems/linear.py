@@ -22,7 +22,7 @@ class Linear(Problem):
 
     Attributes:
         x: the parameter, of shape (k, outputs · features).
-        strong_convexity: μ, which is `l2`.
+        strong_convexity: μ, which is `l2` unless a run regularizes a merely convex problem.
     """
 
     classifies: ClassVar[bool] = False
@@ -34,7 +34,7 @@ class Linear(Problem):
         if shards.features.ndim != 2:
             raise ValueError(f"a linear model needs flat rows, got rows of shape {shards.features.shape[1:]}")
         self.shards, self.net = shards, shards.net
-        self.strong_convexity = positive("l2", l2, zero=True)
+        self.l2 = self.strong_convexity = positive("l2", l2, zero=True)
         self.prox: Prox | None = L1(l1) if l1 else None
         self.designs = Designs(shards, device)
         # (rows, outputs): what the loss compares the margins with.
@@ -87,7 +87,7 @@ class Linear(Problem):
             pulled = design.pull(self.slope(margins, targets), weights, self.shards.row_weight, 0)
             local.append(pulled.sum(0).flatten())
         totals = self.net.transport.reduce(torch.cat(local), "sum") / self.net.nodes
-        loss = totals[0] + self.strong_convexity / 2 * mean.dot(mean)
+        loss = totals[0] + self.l2 / 2 * mean.dot(mean)
         loss = loss + self.prox.value(mean[None])[0] if self.prox else loss
         residual = self._residual(mean, totals[len(sums) :]) if self.smooth else None
         return Measures(
@@ -138,13 +138,7 @@ class Linear(Problem):
 
 def class_indicators(targets: Tensor, shards: Shards) -> Tensor:
     """Class numbers as 0 and 1: one column for two classes, else one for each. All nodes' classes count."""
-    with shards.net.transport.together():
-        if (targets < 0).any() or (targets.double() % 1).any():
-            raise ValueError(
-                "class labels must be whole numbers from 0: map them once for all nodes, as "
-                "numpy.unique(labels, return_inverse=True)[1] does"
-            )
-    classes = 1 + max(shards.net.transport.gather_objects(int(targets.max())))
+    classes = shards.class_count()
     if classes <= 2:
         return targets.double()[:, None]
     return torch.nn.functional.one_hot(targets.long(), classes).double()

@@ -77,6 +77,12 @@ class Config(BaseModel):
         str | None, _key("Method", "The torch optimizer inside Gossip or FedAvg, such as adam.")
     ] = None
     oracle: Annotated[Oracle | None, _key("Method", "Estimate gradients from loss values alone.")] = None
+    radius: Annotated[
+        float | None, _key("Method", "How far away --oracle evaluates the loss. Default: worked out.", gt=0)
+    ] = None
+    directions: Annotated[
+        int | None, _key("Method", "Random directions that --oracle averages. Default: 1.", ge=1)
+    ] = None
     batch_size: Annotated[int | None, _key("Method", "Rows per node and step. Default: all.", ge=1)] = None
     batch_policy: Annotated[
         Literal["constant", "linear", "geometric", "accuracy"],

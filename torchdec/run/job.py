@@ -13,9 +13,10 @@ from torchdec.run import model_file, output, plots
 from torchdec.run.choice import choose
 from torchdec.run.config import Config, dump_config
 from torchdec.run.drivers import build_driver
-from torchdec.run.drivers.base import keywords
+from torchdec.run.interrupts import Interrupted, deferred_signals
 from torchdec.run.models import build_problem
 from torchdec.run.monitor import Monitor
+from torchdec.run.resuming import Checkpoints
 from torchdec.run.setting import Setting, build_network, prepare, with_default_graph
 from torchdec.run.training import Record, Training
 
@@ -32,7 +33,7 @@ class Trial:
         self.driver = build_driver(config, self.problem, self.row)
         self.training = Training(self.driver)
 
-    def train(self, logdir: Path, progress: Progress) -> None:
+    def train(self, logdir: Path, progress: Progress, pause: Callable[[], None] = lambda: None) -> None:
         with Monitor(logdir, self.net, resume_step=self.driver.steps or None) as monitor:
 
             def observe(record: Record) -> None:
@@ -40,7 +41,7 @@ class Trial:
                 monitor.log(int(record["step"]), **curves)
                 progress(self.training)
 
-            self.training.run(observe)
+            self.training.run(observe, pause)
 
     def result(self) -> dict[str, Any]:
         last, driver = dict(self.training.history[-1]), self.driver
@@ -64,13 +65,25 @@ class Run:
         config = with_default_graph(config)
         self.trial = Trial(config, prepare(config))
         self.folder = output.claim(config.out, self.trial.net.transport, resume=resume, overwrite=overwrite)
+        self.checkpoints = Checkpoints(self.folder / "checkpoints", self.trial.training)
+        self.notes = self.checkpoints.resume() if resume else []
 
     def execute(self, progress: Progress = lambda training: None) -> dict[str, Any]:
-        trial, folder = self.trial, self.folder
+        trial, folder, every = self.trial, self.folder, self.trial.config.checkpoint_every
         writes = trial.net.transport.rank == 0
         if writes:
             _write_config(folder, trial.config, nodes=trial.net.nodes, method=trial.row.name)
-        trial.train(folder / "tensorboard", progress)
+        with deferred_signals(trial.net.transport) as received:
+
+            def pause() -> None:
+                steps, number = trial.driver.steps, received()
+                if number or (every and steps % every == 0):
+                    self.checkpoints.save()
+                if number:
+                    raise Interrupted(number, f"saved at step {steps:,}: go on with --resume --out {folder}")
+
+            trial.train(folder / "tensorboard", progress, pause)
+            self.checkpoints.save()  # so that a finished run can go on with more --steps
         with trial.driver.optimizer.solution():
             state = trial.problem.export()
         result = trial.result() | model_file.score_on_test(trial.config, trial.data, state)
@@ -90,7 +103,7 @@ class Comparison:
             raise ValueError("name the methods to compare, as in --methods APAPC,NIDS")
         if config.checkpoint_every:
             raise ValueError("compare keeps no checkpoints: leave out --checkpoint-every, or use run")
-        known = {name for row in rows for name in keywords(row)}
+        known = {name for row in rows for name in row.keywords()}
         for name in config.options.keys() - known:
             raise ValueError(
                 f"none of the methods has the option {name!r}: {suggestion(name, sorted(known))}"
@@ -99,8 +112,9 @@ class Comparison:
         for row in rows:
             own = {
                 "method": row.name,
-                "options": {name: value for name, value in config.options.items() if name in keywords(row)},
-                "lr": config.lr if "lr" in keywords(row) or row.oracle == "optimizer" else None,
+                "options": {name: value for name, value in config.options.items() if name in row.keywords()},
+                "lr": config.lr if "lr" in row.keywords() or row.oracle == "optimizer" else None,
+                "optimizer": config.optimizer if row.oracle == "optimizer" else None,
                 "graph": "server" if row.graphs == "server" else config.graph,
             }
             if row.graphs == "server":

@@ -10,6 +10,7 @@ from torchdec.run.drivers.base import Driver
 
 Record = dict[str, float]
 
+PAUSE_EVERY = 10  # steps
 BLOW_UP = 1e10  # a loss this many times the first is divergence, well before it overflows
 
 
@@ -18,7 +19,7 @@ class Training:
 
     Attributes:
         history: a record of each evaluation. Its "residual" is relative to the first.
-        seconds: spent in `run`, evaluations included.
+        seconds: spent in `run`, with evaluations and without checkpoints.
     """
 
     def __init__(self, driver: Driver) -> None:
@@ -37,18 +38,21 @@ class Training:
     def converged(self) -> bool:
         return self.error is not None and self.config.tol > 0 and self.error <= self.config.tol
 
-    def run(self, observe: Callable[[Record], None]) -> None:
-        driver, started = self.driver, time.perf_counter() - self.seconds
-        if not self.history:
+    def run(self, observe: Callable[[Record], None], pause: Callable[[], None] = lambda: None) -> None:
+        """`observe` gets each evaluation. `pause` is called where a checkpoint is due, and every few steps."""
+        driver, saves = self.driver, self.config.checkpoint_every or PAUSE_EVERY
+        if not self.history or (driver.finished() and self.history[-1]["step"] != driver.steps):
             observe(self._evaluate())
         while not (self.converged or driver.finished()):
-            interval = self._interval()
-            for _ in range(interval - driver.steps % interval):
+            started, interval = time.perf_counter(), self._interval()
+            for _ in range(min(every - driver.steps % every for every in (interval, saves, PAUSE_EVERY))):
                 driver.step()
                 if driver.finished():
                     break
-            observe(self._evaluate())
-            self.seconds = time.perf_counter() - started
+            if driver.steps % interval == 0 or driver.finished():
+                observe(self._evaluate())
+            self.seconds += time.perf_counter() - started
+            pause()
 
     def state_dict(self) -> dict[str, Any]:
         return {"history": self.history, "seconds": self.seconds, "first_residual": self._first_residual}

@@ -11,6 +11,7 @@ import networkx as nx
 import numpy as np
 from scipy import sparse
 
+from torchdec.common import limits
 from torchdec.common.checks import count, suggestion
 from torchdec.topology import named
 from torchdec.topology.graph import Graph, components
@@ -32,6 +33,7 @@ def resolve(
     largest_component: bool = False,
 ) -> Schedule:
     size = default_nodes if nodes is None else count("nodes", nodes)
+    limits.at_most(limits.NODES, size, "the graph would have {} nodes", "use fewer")
     if isinstance(topology, str) and topology.strip().lower() == "server":
         if weights or drop or idle:
             raise ValueError("'server' has no links to weigh or to lose: sample clients in FedAvg instead")
@@ -59,7 +61,9 @@ def resolve(
             "or keep the largest with largest_component=True (--largest-component)"
         )
     if nodes is not None and nodes != schedule.nodes:
-        raise ValueError(f"the graph has {schedule.nodes} nodes, not the {nodes} asked for: leave out nodes")
+        raise ValueError(
+            f"the graph has {schedule.nodes} nodes, not the {nodes} of the data or of nodes=: match them"
+        )
     keeps_nothing = any(weights.mixing.diagonal().min() < 1e-12 for weights in schedule.planned)
     if keeps_nothing and schedule.period and Spectrum(schedule).gap < 1e-12:
         raise ValueError("this mixing matrix only passes values around and never averages: use (I + M)/2")

@@ -1,6 +1,5 @@
 """The driver of a method that takes one gradient a step, which the other drivers extend."""
 
-import inspect
 from typing import Any
 
 from torchdec.common.checks import one_of
@@ -24,6 +23,8 @@ class Driver:
 
     def __init__(self, config: Config, problem: Problem, row: Row) -> None:
         self.config, self.problem, self.row, self.net = config, problem, row, problem.net
+        if config.optimizer and row.oracle != "optimizer":
+            raise ValueError(f"{row.name} wraps no torch optimizer: leave out --optimizer, or use Gossip")
         self.steps, self.oracle_calls, self.samples, self.function_values = 0, 0, 0.0, 0
         self.notes: list[str] = []
         self.max_rounds = config.rounds
@@ -31,9 +32,11 @@ class Driver:
         self.batch_size = batch_policy(self)  # from the step to rows per node, or None for all rows
         self.estimator = None
         if config.oracle not in (None, "gradient") or row.oracle == "values":
-            from torchdec.run.drivers.values import build_estimator
+            from torchdec.run.drivers import values
 
-            self.estimator = build_estimator(self)
+            self.estimator, self._estimate = values.build_estimator(self), values.estimate
+        elif config.radius or config.directions:
+            raise ValueError("--radius and --directions belong to an --oracle: add --oracle two-point")
         self.max_steps = config.steps or self.default_steps()
         self._mean_rows = problem.shards.rows / self.net.nodes if problem.shards else 0
 
@@ -42,7 +45,7 @@ class Driver:
 
     def arguments(self, **known: Any) -> dict[str, Any]:
         """The constructor's keywords: the user's options, else `known`, else the problem's constants."""
-        config, accepted = self.config, keywords(self.row)
+        config, accepted = self.config, self.row.keywords()
         if config.lr is not None and "lr" not in accepted and self.row.oracle != "optimizer":
             raise ValueError(f"{self.row.name} has no single step size: leave out --lr, or see --option")
         for name in config.options:
@@ -54,10 +57,10 @@ class Driver:
             **known,
             **config.options,
         }
-        values = {
+        chosen = {
             name: given[name] if name in given else getattr(self.problem, name, None) for name in accepted
         }
-        return {name: value for name, value in values.items() if value is not None}
+        return {name: value for name, value in chosen.items() if value is not None}
 
     def default_steps(self) -> int:
         if self.max_rounds:
@@ -77,9 +80,7 @@ class Driver:
         if self.estimator is None:
             self.problem.backward(batch)
         else:
-            before = self.estimator.function_values
-            self.estimator.backward(lambda: self.problem.losses(batch))
-            self.function_values += self.estimator.function_values - before
+            self.function_values += self._estimate(self, batch)
         self.oracle_calls += 1
 
     def next_batch(self) -> Batch | None:
@@ -114,7 +115,4 @@ class Driver:
         vars(self).update(state)
 
 
-def keywords(row: Row) -> list[str]:
-    """The keyword-only arguments of a method's constructor."""
-    parameters = inspect.signature(row.load()).parameters.values()
-    return [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
+keywords = Row.keywords

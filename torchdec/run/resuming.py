@@ -1,0 +1,96 @@
+"""The checkpoints of a run: keeping the last two, and going on from the newest that is whole."""
+
+import shutil
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from torchdec.data.shards import Shards
+from torchdec.run import checkpoint
+from torchdec.run.config import Config
+from torchdec.run.training import Training
+
+# The data and the graph are compared by content, so their files may move.
+FREE_TO_CHANGE = {
+    *("steps", "tol", "out", "checkpoint_every", "eval_every", "timeout", "device"),
+    *("data", "data_root", "graph", "test"),
+}
+
+
+class Checkpoints:
+    def __init__(self, folder: Path, training: Training) -> None:
+        self.folder, self.training, self.net = folder, training, training.driver.net
+        driver, shards = training.driver, training.driver.problem.shards
+        config = driver.config.model_copy(update={"method": driver.row.name, "nodes": self.net.nodes})
+        self._identity = {
+            "config": config.model_dump(exclude=FREE_TO_CHANGE),
+            "data": _fingerprint(shards) if shards else None,
+        }
+        self._last: Path | None = None
+
+    def save(self) -> None:
+        path = self.folder / f"step-{self.training.driver.steps:09d}"
+        checkpoint.save(path, self.net, **self._parts(), **self._identity)
+        if self.net.transport.rank == 0 and path != self._last:
+            for old in set(self.folder.glob("step-*")) - {path, self._last}:
+                (old / checkpoint.MANIFEST).unlink(missing_ok=True)  # so that half of it is no checkpoint
+                shutil.rmtree(old)
+        self._last = path
+
+    def resume(self) -> list[str]:
+        """Load the newest whole checkpoint, if there is one, and return notes for the summary."""
+        transport, notes = self.net.transport, []
+        found = sorted(manifest.parent for manifest in self.folder.glob(f"step-*/{checkpoint.MANIFEST}"))
+        transport.agree({"the checkpoints that they see": [path.name for path in found]})
+        for path in reversed(found):
+            damage = None
+            with transport.together():
+                try:
+                    stored = checkpoint.Stored(path, self.net)
+                    self._refuse_changes(stored.values)
+                except checkpoint.DamagedCheckpoint as error:
+                    damage = error
+            if any(transport.gather_objects(damage is not None)):
+                notes.append(f"skipped {path.name}, which is damaged")
+                continue
+            stored.restore(self._parts())
+            self._last = path
+            return [*notes, f"resumed from step {self.training.driver.steps:,}"]
+        if found:
+            raise ValueError(f"every checkpoint in {self.folder} is damaged: start again with --overwrite")
+        if (self.folder.parent / "result.json").exists():
+            raise FileExistsError(
+                f"{self.folder.parent} holds results but no checkpoint: replace them with --overwrite"
+            )
+        return ["found no checkpoint, and started afresh"]
+
+    def _parts(self) -> dict[str, Any]:
+        driver = self.training.driver
+        return {"parameters": driver.problem.parameters(), "training": self.training, **driver.parts()}
+
+    def _refuse_changes(self, stored: dict[str, Any]) -> None:
+        remedy = "only --steps and --tol may change with --resume; else use another --out"
+        for key, now in self._identity["config"].items():  # type: ignore[union-attr]
+            before = stored["config"].get(key, Config.model_fields[key].default)
+            if before != now:
+                raise ValueError(f"the checkpoint has {key} = {before!r}, but this run has {now!r}: {remedy}")
+        if stored["data"] != self._identity["data"]:
+            raise ValueError(f"the data differ from those of the checkpoint: {remedy}")
+
+
+def _fingerprint(shards: Shards) -> int:
+    """A checksum of each node's rows, the same on any placement.
+
+    The values are rounded to float32, since the last digits of a scaling depend on the order of its sums.
+    """
+    sums = []
+    for start, size in zip(shards.starts.tolist(), shards.local_sizes.tolist(), strict=True):
+        rows, running = shards.features[start : start + size], 0
+        arrays = (rows.data, rows.indices, rows.indptr) if sparse.issparse(rows) else (rows,)
+        for array in (*arrays, shards.targets[start : start + size]):
+            running = zlib.crc32(np.ascontiguousarray(array, dtype=np.float32).data, running)
+        sums.append(running)
+    return zlib.crc32(np.concatenate(shards.net.transport.gather_objects(sums)).astype(np.int64).data)
