@@ -15,11 +15,13 @@ class Prox:
     divergence, the minimizer of <s, ·> + g + a V(x, ·) + b V(v, ·) is
 
         decode(prox((a encode(x) + b encode(v) - s) / (a + b), 1 / (a + b))).
+
+    The step is one number, or one per column where the groups' steps differ.
     """
 
     euclidean = True
 
-    def __call__(self, u: Tensor, step: float = 1.0) -> Tensor:
+    def __call__(self, u: Tensor, step: float | Tensor = 1.0) -> Tensor:
         return u
 
     def encode(self, x: Tensor) -> Tensor:
@@ -46,8 +48,9 @@ class Blocks(Prox):
         self.parts, self.widths = parts, list(widths)
         self.euclidean = all(part.euclidean for part in parts)
 
-    def __call__(self, u: Tensor, step: float = 1.0) -> Tensor:
-        return torch.cat([part(block, step) for part, block in self._pairs(u)], dim=1)
+    def __call__(self, u: Tensor, step: float | Tensor = 1.0) -> Tensor:
+        steps = step.split(self.widths) if isinstance(step, Tensor) else [step] * len(self.parts)
+        return torch.cat([part(block, h) for (part, block), h in zip(self._pairs(u), steps, strict=True)], 1)
 
     def encode(self, x: Tensor) -> Tensor:
         return x if self.euclidean else torch.cat([part.encode(block) for part, block in self._pairs(x)], 1)

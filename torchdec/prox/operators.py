@@ -19,7 +19,9 @@ class L1(Prox):
     def __post_init__(self) -> None:
         positive("weight", self.weight, zero=True)
 
-    def __call__(self, u: Tensor, step: float = 1.0) -> Tensor:
+    def __call__(self, u: Tensor, step: float | Tensor = 1.0) -> Tensor:
+        if isinstance(step, Tensor):
+            return u - u.clamp(-self.weight * step, self.weight * step)
         return torch.nn.functional.softshrink(u, self.weight * step)
 
     def value(self, x: Tensor) -> Tensor:
@@ -29,7 +31,7 @@ class L1(Prox):
 class FeasibleSet(Prox):
     def check_start(self, x: Tensor) -> None:
         nearest = self.decode(self(self.encode(x)))
-        if not torch.allclose(nearest, x, rtol=1e-5, atol=1e-7) or not self.encode(x).isfinite().all():
+        if not torch.allclose(nearest, x, rtol=1e-5, atol=1e-7) or not (self.euclidean or (x > 0).all()):
             raise ValueError(f"the start lies outside {self}: {self._remedy}")
 
     _remedy = "move the parameters into the set before building the optimizer"
@@ -44,7 +46,7 @@ class Ball(FeasibleSet):
     def __post_init__(self) -> None:
         positive("radius", self.radius)
 
-    def __call__(self, u: Tensor, step: float = 1.0) -> Tensor:
+    def __call__(self, u: Tensor, step: float | Tensor = 1.0) -> Tensor:
         return u * (self.radius / torch.linalg.vector_norm(u, dim=1, keepdim=True).clamp_(min=self.radius))
 
 
@@ -59,7 +61,7 @@ class Box(FeasibleSet):
         if not self.low <= self.high:
             raise ValueError(f"a box needs low <= high, got {self.low} and {self.high}")
 
-    def __call__(self, u: Tensor, step: float = 1.0) -> Tensor:
+    def __call__(self, u: Tensor, step: float | Tensor = 1.0) -> Tensor:
         return u.clamp(self.low, self.high)
 
 
@@ -77,7 +79,7 @@ class Simplex(FeasibleSet):
     def euclidean(self) -> bool:  # type: ignore[override]
         return self.geometry == "euclidean"
 
-    def __call__(self, u: Tensor, step: float = 1.0) -> Tensor:
+    def __call__(self, u: Tensor, step: float | Tensor = 1.0) -> Tensor:
         if not self.euclidean:
             return u.log_softmax(1)
         sizes = torch.arange(1, u.shape[1] + 1, dtype=u.dtype, device=u.device)
@@ -85,7 +87,8 @@ class Simplex(FeasibleSet):
         return (u - threshold).clamp_(min=0)
 
     def encode(self, x: Tensor) -> Tensor:
-        return x if self.euclidean else x.log()
+        # A coordinate that has underflowed could never return from ln 0.
+        return x if self.euclidean else x.clamp(min=torch.finfo(x.dtype).tiny).log()
 
     def decode(self, u: Tensor) -> Tensor:
         return u if self.euclidean else u.exp()

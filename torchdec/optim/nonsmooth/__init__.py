@@ -2,4 +2,67 @@
 
 from torchdec.optim.row import Row
 
-ROWS: tuple[Row, ...] = ()
+ROWS: tuple[Row, ...] = (
+    Row(
+        "CommunicationSliding",
+        "nonsmooth.communication_sliding",
+        source="Lan, Lee, Zhou 2017",
+        use="The fewest rounds on non-smooth losses.",
+        oracle="subgradient",
+        exact=False,
+        prox="any",
+        constraint=True,
+    ),
+    Row(
+        "Subgradient",
+        "nonsmooth.subgradient",
+        source="Nedić, Ozdaglar 2009",
+        use="Non-smooth losses on changing graphs. Needs no budget.",
+        oracle="subgradient",
+        graphs="balanced",
+        exact=False,
+        prox="any",
+    ),
+    Row(
+        "Sliding",
+        "nonsmooth.sliding",
+        source="Lan 2016; Gorbunov, Dvinskikh, Gasnikov 2019",
+        use="A non-smooth loss plus a smooth term that is dear: the consensus penalty, or your own.",
+        oracle="subgradient",
+        exact=False,
+        prox="any",
+        constraint=True,
+    ),
+    Row(
+        "RestartedSliding",
+        "nonsmooth.restarted_sliding",
+        source="Dvinskikh, Gasnikov 2019",
+        use="Sliding for strongly convex losses. Needs no budget.",
+        oracle="subgradient",
+        convexity="strong",
+        exact=False,
+        prox="euclidean",
+        constraint=True,
+    ),
+    Row(
+        "ZOSA",
+        "nonsmooth.zosa",
+        source="Beznosikov, Gorbunov, Gasnikov 2020",
+        use="Sliding from loss values alone, in as few rounds.",
+        oracle="values",
+        exact=False,
+        prox="any",
+        constraint=True,
+    ),
+    Row(
+        "RestartedZOSA",
+        "nonsmooth.zosa",
+        source="Beznosikov, Gorbunov, Gasnikov 2020",
+        use="ZOSA for strongly convex losses.",
+        oracle="values",
+        convexity="strong",
+        exact=False,
+        prox="euclidean",
+        constraint=True,
+    ),
+)

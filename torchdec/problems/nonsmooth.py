@@ -1,0 +1,83 @@
+"""Linear models with non-smooth losses."""
+
+import math
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchdec.problems.linear import Linear, class_indicators
+
+
+def rounded(value: float) -> float:
+    """Without the last digits, which depend on how the nodes are placed."""
+    return float(f"{value:.12g}")
+
+
+class NonsmoothLinear(Linear):
+    """A loss whose slope in each margin lies between -1 and 1."""
+
+    smooth = False
+
+    @cached_property
+    def distance(self) -> float:
+        """R: an estimate of the solution's norm, at most what the regularizer allows.
+
+        Weights of this norm, pointing anywhere, give margins about twice the size of the targets.
+        """
+        mean_square = float(self.net.average(self._squared_norms)) / self.features
+        if mean_square == 0:
+            raise ValueError("every feature is zero, so there is nothing to learn: check the data")
+        design, targets = self._on(None)
+        sizes = design.node_sums(targets.abs().sum(1, keepdim=True) * design.weights, len(self.x))
+        start_loss, mu = float(self.net.average(sizes)) or 1.0, self.strong_convexity
+        estimate = 2 * start_loss / math.sqrt(self.outputs * mean_square)
+        return rounded(min(estimate, math.sqrt(start_loss / mu)) if mu else estimate)
+
+    @cached_property
+    def lipschitz(self) -> float:
+        """M: a bound on the norm of any node's subgradients, within `distance` of zero."""
+        return self._bound(self.gram_norms)
+
+    @cached_property
+    def sample_lipschitz(self) -> float:
+        """The same for the root mean square of a subgradient from one sampled row."""
+        return self._bound(self._squared_norms)
+
+    @cached_property
+    def _squared_norms(self) -> Tensor:
+        """(m/N) Σ|a_j|² over each local node's rows."""
+        features, shards = self.designs.features, self.shards
+        rows = torch.as_tensor((features * features).sum(1), dtype=torch.float64, device=self.x.device)
+        owners = torch.repeat_interleave(shards.local_sizes).to(rows.device)
+        return rows.new_zeros(len(self.x)).index_add_(0, owners, rows) * shards.row_weight
+
+    def _bound(self, squares: Tensor) -> float:
+        masses = self.shards.local_sizes.to(squares) * self.shards.row_weight
+        largest = math.sqrt(self.outputs * float(self.net.maximum(squares * masses)))
+        return rounded(largest + self.strong_convexity * self.distance)
+
+
+class SVM(NonsmoothLinear):
+    """The hinge loss on classes 0 and 1. With more classes, the sum of each one's against the rest."""
+
+    classifies = True
+
+    def _encode(self, targets: Tensor) -> Tensor:
+        return 2 * class_indicators(targets, self.shards) - 1
+
+    def loss(self, margins: Tensor, targets: Tensor) -> Tensor:
+        return (1 - margins * targets).clamp_(min=0).sum(1, keepdim=True)
+
+    def slope(self, margins: Tensor, targets: Tensor) -> Tensor:
+        return margins.mul_(targets).lt_(1).mul_(targets).neg_()
+
+
+class LAD(NonsmoothLinear):
+    """Least absolute deviations, |a·x - b| for each row: regression that outlying targets hardly move."""
+
+    def loss(self, margins: Tensor, targets: Tensor) -> Tensor:
+        return (margins - targets).abs_()
+
+    def slope(self, margins: Tensor, targets: Tensor) -> Tensor:
+        return margins.sub_(targets).sign_()
