@@ -13,20 +13,21 @@ class ClosureMethod(Method):
     """Needs `step(closure)`, as LBFGS does. A subclass implements `_iterate_with`, and calls `_oracle`.
 
     `closure()` sets `.grad` at the current parameters and returns the per-node losses. `closure(indices)`
-    does so for the mean over the (k, b) rows of each node's own shard.
+    does so for the mean over the (k, b) rows of each node's own shard. A method that was asked to sample by
+    importance calls `closure(indices, weights)`, and wants each row's loss times its weight in that mean.
     """
 
     def _iterate_with(self, s: State, x: Tensor) -> Tensor:
         """Advance `s` from the parameters `x` (a copy), and return what they hold until the next step."""
         raise NotImplementedError
 
-    def _oracle(self, point: Tensor, indices: Tensor | None = None) -> Tensor:
+    def _oracle(self, point: Tensor, indices: Tensor | None = None, weights: Tensor | None = None) -> Tensor:
         """The gradient at `point`, negated in groups that maximize."""
         self._flat.write(point)
         for parameter in self._flat.parameters:
             parameter.grad = None
         with torch.enable_grad():
-            self._loss = self._closure() if indices is None else self._closure(indices)
+            self._loss = self._closure(*(given for given in (indices, weights) if given is not None))
         return self._gradient().clone()
 
     def step(self, closure: Callable[..., Any] | None = None) -> Any:
@@ -34,9 +35,9 @@ class ClosureMethod(Method):
         if closure is None:
             raise TypeError(f"{type(self).__name__} chooses where to evaluate: call step(closure)")
         x = self._flat.values().clone()
-        s, self._closure, self._loss = self._begin(x), closure, None
+        self._closure, self._loss = closure, None  # `_start` may call the oracle too
         try:
-            self._finish(self._iterate_with(s, x), x)
+            self._finish(self._iterate_with(self._begin(x), x), x)
         finally:
             del self._closure
         return self._loss

@@ -1,0 +1,62 @@
+"""Constants of a linear model that only the methods for finite sums and for similar data need."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchdec.network.links import multiply, to_csr_tensor
+from torchdec.problems.linear import Linear
+
+DENSE_GRAM = 2048  # up to this many features, the mean Gram matrix is formed
+ITERATIONS = 150
+
+
+def squared_row_norms(problem: Linear) -> Tensor:
+    """|a_j|² for each local row."""
+    features = problem.designs.features
+    if isinstance(features, Tensor):
+        return features.square().sum(1)
+    return torch.as_tensor(features.astype(float).power(2).sum(1), device=problem.x.device)
+
+
+def gram_deviation(problem: Linear) -> float:
+    """The largest |G_i - G|, for the nodes' Gram matrices G_i = (m/N) AᵀA and their mean G.
+
+    All nodes run the power method at once. Every rank must call this.
+    """
+    design, times_mean = problem.designs.whole, _mean_gram(problem)
+    start = torch.randn(problem.features, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    v = start.to(problem.x.device).repeat(len(problem.x), 1, 1)
+    for _ in range(ITERATIONS):
+        unit = torch.nn.functional.normalize(v, dim=2, eps=1e-300)
+        v = design.pull(design.margins(unit), unit, problem.shards.row_weight, 0)
+        v -= times_mean(unit[:, 0])[:, None]
+    largest = float(problem.net.maximum(torch.linalg.vector_norm(v, dim=(1, 2))))
+    return float(f"{largest:.9g}")  # the last digits depend on the placement
+
+
+def _mean_gram(problem: Linear) -> Callable[[Tensor], Tensor]:
+    """The product of (k, features) rows with G."""
+    net, features, rows = problem.net, problem.designs.features, problem.shards.rows
+    if problem.features <= DENSE_GRAM:
+        local = features.T @ features if isinstance(features, Tensor) else _sparse_gram(problem)
+        gram = net.transport.reduce(local, "sum") / rows
+        return lambda v: v @ gram
+    forward, backward = (
+        side if isinstance(side, Tensor) else to_csr_tensor(side, torch.float64, problem.x.device)
+        for side in (features, features.T)
+    )
+
+    def product(v: Tensor) -> Tensor:
+        margins = multiply(forward, net.gather(v).T.contiguous(), rows_sum_to_zero=False)
+        total = net.transport.reduce(multiply(backward, margins, rows_sum_to_zero=False), "sum")
+        return total.T[net.local_nodes.start : net.local_nodes.stop] / rows
+
+    return product
+
+
+def _sparse_gram(problem: Linear) -> Tensor:
+    features = problem.designs.features
+    assert not isinstance(features, Tensor)
+    return torch.as_tensor((features.T @ features.astype(float)).toarray(), device=problem.x.device)
