@@ -14,13 +14,16 @@ RESULT_VERSION = 1
 
 # Everything that a run writes. Other files in the folder are the user's, and are left alone.
 WRITTEN = (
-    "config.toml",
-    "result.json",
-    "history.csv",
-    "model.pt",
-    "convergence.png",
-    "tensorboard",
-    "checkpoints",
+    *(
+        "config.toml",
+        "result.json",
+        "history.csv",
+        "model.pt",
+        "convergence.png",
+        "tensorboard",
+        "checkpoints",
+    ),
+    *("barycenter.npy", "barycenter.png", "overview.png"),
 )
 
 
@@ -60,9 +63,10 @@ def _named_folder(folder: Path, resume: bool, overwrite: bool) -> Path:
         raise NotADirectoryError(f"--out {folder} is a file: name a folder")
     existing = [folder / name for name in WRITTEN if (folder / name).exists()]
     if existing and not (resume or overwrite):
+        resuming = ", go on with `run --resume`," if (folder / "checkpoints").exists() else ""
         raise FileExistsError(
-            f"{folder} already holds results ({existing[0].name}): choose another --out, go on with "
-            "--resume, or replace them with --overwrite"
+            f"{folder} already holds results ({existing[0].name}): choose another --out{resuming} or "
+            "replace them with --overwrite"
         )
     for path in existing if overwrite else ():
         shutil.rmtree(path) if path.is_dir() else path.unlink()

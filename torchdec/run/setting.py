@@ -25,7 +25,7 @@ def prepare(config: Config) -> Setting:
     transport, model, source = connect(None, timedelta(seconds=config.timeout)), MODELS[config.model], None
     transport.agree(config.model_dump(exclude={"data", "data_root", "test", "graph", "out", "timeout"}))
     with transport.together():
-        _check_device(config.device)
+        check_device(config.device)
         if model.kind != "synthetic":
             constant = config.intercept and model.kind == "linear"
             source = Source(config, classify=model.classifies, constant_feature=constant)
@@ -51,7 +51,7 @@ def with_default_graph(config: Config) -> Config:
     return config.model_copy(update={"graph": "server"}) if needs_server else config
 
 
-def _check_device(name: str) -> None:
+def check_device(name: str) -> None:
     try:
         torch.empty(0, device=name)
     except (RuntimeError, AssertionError):
