@@ -20,7 +20,7 @@ class Constraint(Network):
 
     Args:
         matrix: A, with a column for each coordinate of x: a tensor, an array or a scipy sparse matrix.
-            Rows may depend on each other.
+            Rows may depend on each other. Give them similar norms, since the steps grow with sqrt(χ).
         seed: the default seed of whatever draws on this constraint.
     """
 
@@ -28,8 +28,9 @@ class Constraint(Network):
         super().__init__("complete", 1, group="local", seed=seed)
         A, rounding = _dense(matrix)
         _, singular, directions = torch.linalg.svd(A, full_matrices=False)
-        # Dependent rows leave singular values of the size of the entries' rounding errors.
-        rank = int((singular > singular[0] * rounding * max(A.shape) ** 0.5 * 4).sum())
+        # Dependent rows leave singular values of the size of rounding. Unit rows tell those from small rows.
+        balanced = torch.linalg.svdvals(torch.nn.functional.normalize(A, dim=1, eps=1e-300))
+        rank = int((balanced > 4 * rounding * max(A.shape) ** 0.5 * balanced[0]).sum())
         self.shape = tuple(A.shape)
         self._row_space = directions[:rank]
         self._factor = singular[:rank, None] * self._row_space  # it has the same Gram matrix as A

@@ -43,6 +43,40 @@ def solve(name, tol, steps, **options):
     return opt, answer_error(y, opt)
 
 
+def solve_noisy(name, steps, **options):
+    """Draws are off by a tenth of the solution's norm. Returns the method at 1e-3, its error and its draws.
+
+    SPDSTM is judged by its answer, the others by the exact response at their current point.
+    """
+    (y, opt), solution, draws = start(name, **options), digits("ridge").solution, 0
+    generator, deviation = torch.Generator().manual_seed(0), 0.1 * float(solution.norm()) / 8
+    while opt.steps < steps:
+        noise = torch.randn(y.shape, generator=generator, dtype=y.dtype)
+        y.grad = conjugate(y).add_(noise, alpha=deviation / opt.batch_size**0.5)
+        draws += opt.batch_size
+        opt.advance()
+        if opt.steps % 5 == 0:
+            error = answer_error(y, opt) if name == "SPDSTM" else relative_error(conjugate(y), solution)
+            if error <= 1e-3:
+                break
+    return opt, error, draws
+
+
+def solve_inexactly(tol, steps):
+    """MSDA through the inner solve. Returns it, its error, and the mean of the nodes' gradients."""
+    problem, (y, opt) = digits("ridge"), start("MSDA")
+    bounds = torch.linalg.matrix_norm(problem.A, 2).square() / problem.rows + problem.mu
+    oracle = td.oracles.Conjugate([y], opt.net, smoothness=bounds, strong_convexity=problem.mu)
+
+    def closure():
+        y.grad = problem.gradient(y.detach())
+
+    while opt.steps < steps and answer_error(y, opt) > tol:
+        oracle.backward(closure)
+        opt.step()
+    return opt, answer_error(y, opt), float(oracle.gradients.double().mean())
+
+
 def counts(name, tol, rounds, calls, **options):
     opt, error = solve(name, tol, int(1.2 * calls), **options)
     return [(error, tol), (opt.net.rounds, rounds), (opt.steps, calls)]

@@ -80,7 +80,7 @@ class ExtraStep(SaddleMethod):
         sampled: bool,
     ) -> None:
         super().__init__(params, net, lr=monotone_step(lr, smoothness, strong_convexity, 1 / 2))
-        self.mu, self._shrinking = strong_convexity or 0.0, sampled
+        self.mu, self.sampled = strong_convexity or 0.0, sampled
         self.averaging = sampled or not self.mu
         self._relative_mu = self.mu * self.defaults["lr"]
 
@@ -93,11 +93,11 @@ class ExtraStep(SaddleMethod):
         return self.steps % 2 == 0
 
     def _decay(self) -> float:
-        """The share of `lr` in use."""
-        if not self._shrinking:
-            return 1.0
-        k = self._iteration
-        return 1 / (1 + self._relative_mu * k) if self.mu else 1 / math.sqrt(k)
+        """The share of `lr` in use. Averaging removes most noise, so that the steps can shrink late."""
+        return self._shrunk(self._iteration / (4 if self.mu else 100)) if self.sampled else 1.0
+
+    def _shrunk(self, k: float) -> float:
+        return 1 / (1 + self._relative_mu * k) if self.mu else 1 / math.sqrt(max(1, k))
 
     def _average(self, s: State, h: Tensor) -> None:
         if self.averaging:

@@ -18,8 +18,8 @@ class ExtraGradient(ExtraStep):
     default they cut disagreement by the factor `accuracy`, near which the relative error then stalls.
 
     With `local_steps` (Beznosikov et al. 2021), gossip is one round of mixing in the second half of every
-    so many iterations. That, or a `sampled` oracle, makes h shrink over the iterations k: to 1/(2L + μ k),
-    or without μ to 1/(2L sqrt(k)).
+    so many iterations. Then h shrinks over the iterations k: to 1/(2L + μ k), or without μ to
+    1/(2L sqrt(k)). With a `sampled` oracle alone it shrinks in the same way, but 4 or 100 times later.
 
     The answer is Z. Without μ, or if `sampled`, it is the mean of the H with the weights k.
     """
@@ -44,7 +44,6 @@ class ExtraGradient(ExtraStep):
         if consensus_rounds is None:
             consensus_rounds = 1 if local_steps else self._rounds_for(1e-6 if accuracy is None else accuracy)
         self.consensus_rounds = count("consensus_rounds", consensus_rounds)
-        self._shrinking |= self.local_steps > 0
 
     def _rounds_for(self, accuracy: float) -> int:
         if not 0 < accuracy < 1:
@@ -57,7 +56,7 @@ class ExtraGradient(ExtraStep):
         return State(Z=z, A=z.clone())
 
     def _iterate(self, s: State, point: Tensor, grad: Tensor) -> Tensor:
-        decay = self._decay()
+        decay = self._shrunk(self._iteration) if self.local_steps else self._decay()
         z = self._descend(s.Z, grad, decay)
         if not self.local_steps or not (self._trial or self._iteration % self.local_steps):
             z = self._gossip(z, self._mix)

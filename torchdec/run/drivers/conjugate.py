@@ -11,7 +11,7 @@ from torchdec.oracles.conjugate import Conjugate, RidgeConjugate, SampledConjuga
 from torchdec.problems.base import Measures, Problem
 from torchdec.problems.smooth import Ridge, SmoothLinear
 from torchdec.run.config import Config
-from torchdec.run.drivers.base import Driver, keywords
+from torchdec.run.drivers.base import Driver
 
 CLOSED_FORM_ENTRIES = 50_000_000  # of the dense rows and their factors; above, the inner solve is cheaper
 RRMA_ROUNDS = 10_000
@@ -46,7 +46,7 @@ class ConjugateDriver(Driver):
             self.notes.append(f"planned for {RRMA_ROUNDS:,} rounds: set --rounds to change that")
         if self.ridge and config.batch_size:
             known = {"cautious": True}
-            if "variance" in keywords(self.row):
+            if "variance" in self.row.keywords():
                 known["variance"] = self.ridge.variance / config.batch_size
         return self.row.load()(self.problem.groups(), self.net, **self.arguments(**known))
 
@@ -64,6 +64,10 @@ class ConjugateDriver(Driver):
         else:
             self.ridge.backward()
             self.samples += self._mean_rows
+
+    def default_steps(self) -> int:
+        budget = getattr(self.optimizer, "budget", None)
+        return budget + 1 if budget else super().default_steps()
 
     def finished(self) -> bool:
         if getattr(self.optimizer, "budget", None):  # the answer takes one more call after the last round
@@ -93,9 +97,8 @@ def _check(config: Config, problem: Problem, row: Row) -> None:
     if not problem.strong_convexity:
         raise ValueError(f"{row.name} needs a strongly convex loss: set --l2 above 0, or use --method auto")
     unused = {
-        "--oracle": config.oracle,
-        "--optimizer": config.optimizer,
-        "--epsilon": config.epsilon,
+        "--oracle": config.oracle not in (None, "gradient"),
+        "--epsilon": config.l2 and config.epsilon,
         "--batch-policy": config.batch_policy != "constant",
     }
     if flags := [flag for flag, given in unused.items() if given]:

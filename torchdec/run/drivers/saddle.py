@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torchdec.optim.row import Row
 from torchdec.problems.base import Problem
+from torchdec.problems.saddle import Bilinear
 from torchdec.run.config import Config
-from torchdec.run.drivers.base import Driver, keywords
+from torchdec.run.drivers.base import Driver
 
 # These methods need L/μ steps, not its root, so by default a run is cut short and says how far it got.
-DEFAULT_CALLS = 20_000
-DEFAULT_CHANGING_ROUNDS = 20_000
+DEFAULT_CALLS = DEFAULT_CHANGING_ROUNDS = 10_000
 
 
 class SaddleDriver(Driver):
@@ -29,6 +29,9 @@ class SaddleDriver(Driver):
         known: dict[str, Any] = {"batch_size": config.batch_size, "rows": shards and shards.sizes.tolist()}
         if config.batch_size and shards:
             known["sampled"] = config.batch_size < shards.sizes.max()
+        if isinstance(self.problem, Bilinear):
+            # It has no bounded set, and only the ratio counts: within R of the start, |F| is about 2 L R.
+            known |= {"distance": 1.0, "lipschitz": 2 * self.problem.smoothness}
         return self.row.load()(self.problem.groups(), self.net, **self.arguments(**known))
 
     def default_steps(self) -> int:
@@ -55,17 +58,12 @@ class SaddleDriver(Driver):
 
 
 def _check(config: Config, problem: Problem, row: Row) -> None:
-    if not problem.saddle:
-        raise ValueError(f"{row.name} solves saddle-point problems: use --model bilinear or game")
     if row.convexity == "strong" and not getattr(problem, "strong_convexity", 0):
         raise ValueError(f"{row.name} needs --model bilinear with --l2 above 0: or use MirrorProx")
-    if "lipschitz" in keywords(row) and not (hasattr(problem, "lipschitz") or config.lr or config.options):
-        raise ValueError(f"{row.name} derives its step from a bounded set: set --lr, or use MirrorProx")
     if config.batch_size and (problem.shards is None or row.name == "SaddleSimilarity"):
         raise ValueError(f"{row.name} on {config.model} draws no rows: leave out --batch-size")
     unused = {
         "--oracle": config.oracle not in (None, "gradient"),
-        "--optimizer": config.optimizer,
         "--epsilon": config.epsilon,
         "--batch-policy": config.batch_policy != "constant" and row.oracle == "closure",
         "--l2": problem.shards is None and config.l2 not in (0, Config().l2),
