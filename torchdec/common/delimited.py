@@ -11,7 +11,8 @@ Record = tuple[int, list[str]]  # the number of the line on which a row starts, 
 
 _DELIMITERS = "\t;|, "  # in order of preference: a comma or a space may well stand inside a cell
 _SPELLED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
-_NUMERAL = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
+_QUOTED = re.compile(r'(?<![^\n\t;|, ])"(?:[^"]|"")*+"')
+_NUMERAL = re.compile(r"[-+]?([0-9]++(\.[0-9]*+|,[0-9]++)?|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 
 
 def split(
@@ -55,7 +56,7 @@ def _ended(lines: list[str]) -> Iterator[str]:
 def _detect(lines: list[str], decimal: str | None) -> str:
     """The delimiter that cuts the most lines into the same number of cells."""
     filled = (line[:100_000] for line in lines if line.strip() and not line.startswith(("#", "%")))
-    sample = [re.sub(r'"[^"]*"', "0", line) for line in islice(filled, 200)]
+    sample = _QUOTED.sub("0", "\n".join(islice(filled, 200))).split("\n")
     body = sample[len(sample) // 2 :]
     words = [word for line in body for word in line.split()]
     if len(words) > len(body) and all(map(_NUMERAL.fullmatch, words)) and "\t" not in "".join(body):

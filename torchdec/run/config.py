@@ -132,9 +132,10 @@ def _read(path: Path) -> dict[str, Any]:
         raise FileNotFoundError(f"the config file {path} does not exist: check the path")
     try:
         table = tomllib.loads(read_text(path, "latin-1"))
-        # Two code pages that read every accent differently: only comments may depend on the choice.
-        if str(table) != str(tomllib.loads(read_text(path, "cp437"))):
-            raise ValueError(f"{path} has a value with letters in an unknown code page: save it as UTF-8")
+        if not str(table).isascii():  # only comments may be in a code page, since any reading of them will do
+            table = tomllib.loads(read_text(path))
+    except UnicodeError:
+        raise ValueError(f"{path} has a value in an unknown code page: save it as UTF-8") from None
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from None
     keys = {key.strip().lower().replace("-", "_"): value for key, value in table.items()}

@@ -33,7 +33,9 @@ def read_graph(path: Path, *, directed: bool = False) -> Graph:
         graph = _graphml(text.lstrip(), path)
     elif ending == ".gml" or _GML_START.search(text):
         graph = _gml(text, path)
-    elif ending in (".json", ".dot", ".gv", ".net", ".adjlist") or start.startswith(("{", "[", "*vertices")):
+    elif ending in (".json", ".dot", ".gv", ".net", ".adjlist") or start.startswith(
+        ("{", "[{", "[[", "[\n", "*vertices")
+    ):
         raise ValueError(f"{path} is in a format that is not read here: save it as GraphML or an edge list")
     else:
         graph = read_edge_list(text, path, directed)

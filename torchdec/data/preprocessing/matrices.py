@@ -57,7 +57,7 @@ class MatrixEncoder:
             return around + (table.rows - stored) * mean**2
 
         with np.errstate(over="ignore", invalid="ignore"):  # `deviation` refuses what overflows
-            mean = sum(survey(lambda table: total(self._aligned(table, [])))) / count
+            mean: Any = sum(survey(lambda table: total(self._aligned(table, [])))) / count
             mean = float(mean) if images else mean
             spread = deviation(mean, sum(survey(squares)) / count)
         self.divisor = float(spread) if images else spread

@@ -121,13 +121,15 @@ def _layout(head: list[Record], width: int, path: Path, options: ReadOptions) ->
     while start < min(len(rows) - 1, _TITLE_LINES) and is_title(rows[start]):
         start += 1
     first = [rows[start][0].lstrip("#% "), *rows[start][1:]]  # numpy.savetxt comments its header out
+    body = [cells for cells in rows[start + 1 :] if len(cells) >= used and cells != rows[start]]
     has_header = options.header
     if has_header is None:
-        has_header = _is_header(first, [cells for cells in rows[start + 1 :] if len(cells) >= used], options)
+        has_header = _is_header(first, body, options)
     if has_header is None:
         raise ValueError(
             f"{path}, line {head[start][0]} may hold the names of the columns or the first row of data "
             f"({excerpt(', '.join(first))}): pass --header or --no-header"
+            + (", or --delimiter if it has several columns" if width == 1 else "")
         )
     if has_header:
         return start + 1, first

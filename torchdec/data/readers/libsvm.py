@@ -13,6 +13,7 @@ from torchdec.data.readers.numerals import parse_columns
 from torchdec.data.table import SEPARATOR, Origin, ReadOptions, Table
 
 _ROW = re.compile(r"\s*(([^\s:;,]+|[-+0-9,]+)\s+)?(qid:\d+\s+)?\d+:[-+.\w]+(,\d+)?(\s+\d+:|\s*(#|$))")
+_PAIR = re.compile(r"[0-9]+:[-+]?([0-9]++\.?[0-9]*+|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 
 def is_libsvm(text: str) -> bool:
@@ -46,8 +47,8 @@ def read_libsvm(text: str, path: Path, options: ReadOptions) -> Table:
     except (ValueError, OverflowError):
         raise ValueError(_fault(rows, origin)) from None
     columns = parse_columns(["label"], [SEPARATOR.join(labels)], origin, options.decimal)
-    words = columns[0].words
-    if 2 * len(words) < len(rows) and (bare := [row for row in words if rows[row] == "0"]):
+    unnumbered = columns[0].words.tolist()
+    if 2 * len(unnumbered) < len(rows) and (bare := [row for row in unnumbered if rows[row] == "0"]):
         raise ValueError(f"{origin.of(bare[0])} is {excerpt(labels[bare[0]])}, not a row: repair the line")
     return Table(origin, columns if any(labels) else [], matrix=matrix, indexed=True)
 
@@ -79,8 +80,6 @@ def _fault(rows: list[str], origin: Origin) -> str:
                 f"{origin.of(low)} has the index {index[1][:30]}, above the limit of {limits.FEATURES:,} "
                 "features: number the features without gaps, or hash them"
             )
-    wrong = next(
-        (p for p in pairs if not re.fullmatch(r"[0-9]+:[-+]?[0-9]*\.?[0-9]+\.?([eE][-+]?[0-9]+)?", p)), None
-    )
+    wrong = next((pair for pair in pairs if not _PAIR.fullmatch(pair)), None)
     fault = f"has {excerpt(wrong)} in place of index:value" if wrong else "has indices that do not ascend"
     return f"{origin.of(low)} {fault}: repair the line"

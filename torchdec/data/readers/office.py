@@ -9,6 +9,7 @@ import numpy as np
 
 from torchdec.common import limits
 from torchdec.common.checks import import_extra
+from torchdec.common.delimited import Record
 from torchdec.common.text import parsing
 from torchdec.data.readers.arrays import array_column
 from torchdec.data.readers.grid import read_grid, unique_names
@@ -18,22 +19,31 @@ from torchdec.data.table import Column, Origin, ReadOptions, Table
 def read_workbook(content: bytes, path: Path, options: ReadOptions) -> Table:
     """The visible sheet with the most cells. A formula counts as the value that was saved with it."""
     openpyxl = import_extra("openpyxl", "tables", f"reading {path}")
-    sheets = {}
     with parsing(path, "an xlsx workbook"), warnings.catch_warnings(action="ignore"):  # they are about styles
         workbook = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        for sheet in workbook.worksheets:
-            sheet.reset_dimensions()  # some programs declare a wrong size
-            rows = enumerate(sheet.iter_rows(values_only=True) if sheet.sheet_state == "visible" else (), 1)
-            texts = ((line, [_text(value) for value in row]) for line, row in rows)
-            sheets[sheet.title] = [(line, cells) for line, cells in texts if any(map(str.strip, cells))]
+        sheets = {s.title: _records(s) for s in workbook.worksheets if s.sheet_state == "visible"}
     title = max(sheets, key=lambda name: sum(len(cells) for _, cells in sheets[name]), default="")
     records = sheets.get(title, [])
     width = max((len(cells) for _, cells in records), default=0)
-    limits.fits_memory(16 * width * len(records), f"the sheet in {path}", "clear the cells outside the table")
     table = read_grid(((line, cells + [""] * (width - len(cells))) for line, cells in records), path, options)
     if sum(map(bool, sheets.values())) > 1:
         table.notes.append(f"read the sheet {title!r}, which is the largest")
     return table
+
+
+def _records(sheet: Any) -> list[Record]:
+    sheet.reset_dimensions()  # some programs declare a wrong size
+    records, width = [], 0
+    for line, row in enumerate(sheet.iter_rows(values_only=True), start=1):
+        cells = [_text(value) for value in row]
+        while cells and not cells[-1].strip():
+            cells.pop()
+        if cells:
+            records.append((line, cells))
+            width = max(width, len(cells))
+            size = 8 * width * len(records)
+            limits.at_most(limits.UNPACKED_BYTES, size, "a sheet takes {} bytes", "clear stray cells")
+    return records
 
 
 def _text(value: Any) -> str:
