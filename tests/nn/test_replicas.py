@@ -107,7 +107,14 @@ MODULES = {
     "gru": (lambda: nn.GRU(3, 4, 2), vectors, False),
     "transformer": (lambda: nn.TransformerEncoderLayer(3, 1, 4, dropout=0), vectors, True),
     "small images": (lambda: nn.Sequential(nn.Conv2d(1, 2, 3), nn.BatchNorm2d(2)), images(8), True),
-    "large images": (lambda: nn.Conv2d(1, 2, 3), images(28), False),
+    "large images": (lambda: nn.Sequential(nn.Conv2d(1, 24, 3, 4), nn.BatchNorm2d(24)), images(28), False),
+    "view of large images": (
+        lambda: Apply(
+            lambda m, x: m.norm(m.conv(x)).view(4, -1), conv=nn.Conv2d(1, 24, 3, 4), norm=nn.BatchNorm2d(24)
+        ),
+        images(28),
+        False,
+    ),
 }
 
 
@@ -179,6 +186,13 @@ def test_evaluation_in_inference_mode_then_training_again(name):
     assert_nodes_equal(model, copies)
     energy(model.train()(x)).backward()
     assert all(parameter.grad is not None for parameter in model.parameters())
+
+
+def test_the_layout_used_for_large_images_does_not_show():
+    model = replicated(nn.Conv2d(1, 24, 3).double())
+    output = model(images(28)())
+    output.sum().backward()
+    assert output.is_contiguous() and model.module.weight.grad.is_contiguous()
 
 
 def test_keywords_tuples_dicts_and_shared_arguments():

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
@@ -32,13 +33,20 @@ class Binding:
         self.parameters, parameter_slots = _slots([sub._parameters for sub in self.submodules])
         self.buffers, self._buffer_slots = _slots([sub._buffers for sub in self.submodules])
         self._slots = [*parameter_slots, *self._buffer_slots]
+        self._convolutions: list[Any] = [
+            sub._parameters
+            for sub in self.submodules
+            if type(sub) is nn.Conv2d and "weight" in sub._parameters
+        ]
         self._shared = [dict(vars(sub)) for sub in self.submodules]
 
-    def call(self, inputs: Inputs, attributes: Attributes) -> Outcome:
+    def call(self, inputs: Inputs, attributes: Attributes, *, channels_last: bool = False) -> Outcome:
         """Works on copies of the buffers and arguments, so a failed or repeated call changes nothing."""
         parameters, buffers, *arguments = inputs
         args, kwargs = tree_map_only(Tensor, Tensor.clone, arguments)
         self._place([*parameters, *(buffer.clone() for buffer in buffers)])
+        for table in self._convolutions if channels_last else ():
+            table["weight"] = table["weight"].to(memory_format=torch.channels_last)  # the activations follow
         for (number, name), value in attributes.items():
             vars(self.submodules[number])[name] = value
         try:

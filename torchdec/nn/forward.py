@@ -7,11 +7,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 from torch.utils.checkpoint import checkpoint
 
 from torchdec.nn import mapping
 from torchdec.nn.binding import Attributes, Binding, Inputs, Outcome
 from torchdec.nn.seeds import NodeSeeds
+from torchdec.nn.strategy import Way
 
 
 @dataclass
@@ -42,16 +44,17 @@ class Forward:
         self._seed = seeds.seeder(self._device)
         self._forked = partial(seeds.forked, self._device)
 
-    def vectorized(self) -> Result:
-        """Raises one of `mapping.VMAP_FAILURES` if the module does not work under vmap."""
-        output, buffers = mapping.concatenated(self._in_chunks(self._vmap))
-        return Result(output, buffers, {})
-
-    def looped(self, *, as_list: bool) -> Result:
-        outcomes = [outcome for chunk in self._in_chunks(self._loop) for outcome in chunk]
+    def run(self, way: Way, *, as_list: bool) -> Result:
+        """Raises one of `mapping.FAILURES` if the module does not work in that way."""
+        if way == "vmap":
+            output, buffers = mapping.concatenated(self._in_chunks(self._vmap))
+            return Result(output, buffers, {})
+        chunks = self._in_chunks(partial(self._loop, channels_last=way == "channels last"))
+        outcomes = [outcome for chunk in chunks for outcome in chunk]
         outputs = [outcome.output for outcome in outcomes]
+        output = outputs if as_list else mapping.stacked(outputs)
         return Result(
-            outputs if as_list else mapping.stacked(outputs),
+            tree_map_only(Tensor, Tensor.contiguous, output) if way == "channels last" else output,
             mapping.stacked([outcome.buffers for outcome in outcomes]),
             {node: o.attributes for node, o in zip(self._nodes, outcomes, strict=True) if o.attributes},
         )
@@ -66,11 +69,13 @@ class Forward:
         self._seed(nodes[0])
         return mapping.vectorized(one_node, inputs)
 
-    def _loop(self, nodes: list[int], inputs: Inputs) -> list[Outcome]:
+    def _loop(self, nodes: list[int], inputs: Inputs, *, channels_last: bool) -> list[Outcome]:
         outcomes = []
         for node, own in zip(nodes, mapping.by_node(inputs, len(nodes)), strict=True):
             self._seed(node)
-            outcomes.append(self._binding.call(own, self._attributes.get(node, {})))
+            outcomes.append(
+                self._binding.call(own, self._attributes.get(node, {}), channels_last=channels_last)
+            )
         return outcomes
 
     def _in_chunks(self, function: Callable[[list[int], Inputs], Any]) -> list[Any]:

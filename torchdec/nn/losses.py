@@ -29,7 +29,7 @@ def per_node(loss: Callable[..., Tensor]) -> Callable[..., Tensor]:
             nothing = [x.sum() for x in leaves if isinstance(x, Tensor) and x.requires_grad]
             return sum(nothing, torch.zeros(0))
         if nodes > 1:
-            with suppress(*mapping.VMAP_FAILURES):
+            with suppress(*mapping.FAILURES):
                 return mapping.vectorized(function, args)
         return mapping.stacked([function(*own) for own in mapping.by_node(args, nodes)])
 

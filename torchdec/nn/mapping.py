@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
 
-# How vmap refuses an operation. A real mistake shows again in the loop, with a plain traceback.
-VMAP_FAILURES = (RuntimeError, ValueError, TypeError, IndexError, AssertionError)
+# How a faster way, such as vmap, refuses an operation. A real mistake shows again in the plain loop.
+FAILURES = (RuntimeError, ValueError, TypeError, IndexError, AssertionError)
 
 _CONSTANTS = (type(None), bool, int, float, str)
 
@@ -41,7 +41,7 @@ def check_node_axis(leaves: Sequence[Tensor | list[Any]], nodes: int) -> None:
 
 
 def vectorized(function: Callable[..., Any], inputs: tuple[Any, ...]) -> Any:
-    """The stacked results in one batched call. Raises one of `VMAP_FAILURES` where that cannot be done."""
+    """The stacked results in one batched call. Raises one of `FAILURES` where that cannot be done."""
     leaves, layout = tree_flatten(inputs, _is_list)
     if any(map(_is_list, leaves)):
         raise TypeError("vmap needs stacked tensors, not lists")

@@ -56,7 +56,7 @@ class Replicas(nn.Module):
         ]
         self._set_sparse(self.module, False)
         self._attributes: dict[int, Attributes] = {}  # by local node
-        self._vmap_failed: set[tuple[bool, bool]] = set()
+        self._failed: set[tuple[strategy.Way, bool, bool]] = set()
         self._mark()
         self.register_load_state_dict_post_hook(Replicas._mark)
 
@@ -79,13 +79,14 @@ class Replicas(nn.Module):
         own = tuple([p[i] for i in range(len(p))] for p in parameters) if apart else parameters
         inputs = (own, rows.select(binding.buffers, chosen), args, kwargs)
         forward = Forward(binding, inputs, chosen.tolist(), self._attributes, self.seeds, self.chunk_size)
-        if self.vectorize:
+        if self.vectorize is None:
+            way = strategy.fastest(binding.submodules, leaves, len(chosen))
+        elif self.vectorize:
+            way = "vmap"
             strategy.check_vmap(binding.submodules)
-            result, self.vectorized = forward.vectorized(), True
-        elif self.vectorize is None and len(chosen) > 1 and strategy.suits_vmap(binding.submodules, leaves):
-            result = self._vmap_or_loop(forward)
         else:
-            result = self._loop(forward, as_list)
+            way = "loop"
+        result = self._run(forward, way, as_list)
         rows.store(binding.buffers, chosen, result.buffers)
         if nodes is not None:  # those rows were copies, and forward may have edited them
             rows.store(tuple(p.data for p in binding.parameters), chosen, parameters)
@@ -115,19 +116,15 @@ class Replicas(nn.Module):
         super().__setstate__(state)
         self._mark()  # a deep copy of a parameter lacks its attributes
 
-    def _vmap_or_loop(self, forward: Forward) -> Result:
-        mode = (self.training, torch.is_grad_enabled())
-        if mode not in self._vmap_failed:
-            with suppress(*mapping.VMAP_FAILURES):
-                result, self.vectorized = forward.vectorized(), True
+    def _run(self, forward: Forward, way: strategy.Way, as_list: bool) -> Result:
+        attempt = (way, self.training, torch.is_grad_enabled())
+        if way != "loop" and (self.vectorize or attempt not in self._failed):
+            with suppress(*() if self.vectorize else mapping.FAILURES):
+                result, self.vectorized = forward.run(way, as_list=as_list), way == "vmap"
                 return result
-        result = self._loop(forward, as_list=False)
-        self._vmap_failed.add(mode)  # only now, since a wrong input is not vmap's failure
+        result, self.vectorized = forward.run("loop", as_list=as_list), False
+        self._failed.add(attempt)  # only now, since a wrong input fails in every way
         return result
-
-    def _loop(self, forward: Forward, as_list: bool) -> Result:
-        self.vectorized = False
-        return forward.looped(as_list=as_list)
 
     def _mark(self, *_: Any) -> None:
         for parameter in self.parameters():

@@ -3,12 +3,14 @@
 import hashlib
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchdec.network.network import Network
+from torchdec.network.replay import on_rewind
 
 
 class NodeSeeds(nn.Module):
@@ -43,6 +45,7 @@ class NodeSeeds(nn.Module):
 
     def advance(self, nodes: Tensor) -> None:
         if self.training:
+            on_rewind(partial(setattr, self, "passes", self.passes))
             self.passes = self.passes.index_add(0, nodes, torch.ones_like(nodes))
 
     def get_extra_state(self) -> Tensor:

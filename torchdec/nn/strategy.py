@@ -1,24 +1,30 @@
-"""Whether vmap suits a module. Fixed rules and not a timing, so that a run can be repeated exactly."""
+"""How to run a module for many nodes. Fixed rules and not a timing, so that a run can be repeated exactly."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 from torch import Tensor, nn
 
-# On a CPU, vmap's grouped convolutions lose to a loop once a node's batch holds a few times this many values.
-SMALL_BATCH_VALUES = 2048
+Way = Literal["vmap", "channels last", "loop"]
+
+# On a CPU, vmap's grouped convolutions lose to a loop once one node's feature maps hold about this much.
+LARGE_FEATURE_MAPS = 2**16
 
 EMBEDDINGS = (nn.Embedding, nn.EmbeddingBag)
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 
 
-def suits_vmap(submodules: Sequence[nn.Module], inputs: Sequence[Tensor | list[Any]]) -> bool:
-    """`inputs` have the node axis first."""
+def fastest(submodules: Sequence[nn.Module], inputs: Sequence[Tensor | list[Any]], nodes: int) -> Way:
+    """The way to try first; only "loop" is sure to work. `inputs` have the node axis first."""
     tensors = [x for x in inputs if isinstance(x, Tensor)]
     if len(tensors) < len(inputs) or any(map(_has_padding, submodules)):
-        return False
-    large = any(x.is_cpu and x.shape[1:].numel() > SMALL_BATCH_VALUES for x in tensors)
-    return not (large and any(isinstance(sub, _CONVOLUTIONS) for sub in submodules))
+        return "loop"
+    first = next((sub for sub in submodules if isinstance(sub, _CONVOLUTIONS)), None)
+    if first is not None:
+        values = max((x.shape[1:].numel() for x in tensors if x.is_cpu), default=0)
+        if values * max(1, first.out_channels / first.in_channels) >= LARGE_FEATURE_MAPS:
+            return "channels last"  # a loop still, in the layout that a CPU convolves and pools faster
+    return "vmap" if nodes > 1 else "loop"
 
 
 def check_vmap(submodules: Sequence[nn.Module]) -> None:

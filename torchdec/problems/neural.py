@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import torch
@@ -61,7 +61,7 @@ class Neural(Problem):
         if shards.features.ndim != 2:
             raise ValueError(f"the {self.model} needs flat rows, got the shape {shards.features.shape[1:]}")
         self.shards, self.net, self.l2 = shards, shards.net, positive("l2", l2, zero=True)
-        self.features, self.classes = shards.features.shape[1], max(2, class_count(shards))
+        self.features, self.classes = shards.features.shape[1], max(2, shards.class_count())
         self.targets = torch.as_tensor(shards.targets, device=device).long()
         self._rows = shards.features
         if not sparse.issparse(self._rows):
@@ -131,15 +131,17 @@ class Neural(Problem):
 
     def _data_losses(self, x: Tensor, batch: Batch) -> Tensor:
         inputs = (self._parameters(x), self._inputs(batch.rows))
-        if len(x) > 1 and strategy.suits_vmap(self._binding.submodules, inputs[1:]):
-            scores = mapping.vectorized(self._scores, inputs)
+        if strategy.fastest(self._binding.submodules, inputs[1:], len(x)) == "vmap":
+            scores = mapping.vectorized(partial(self._scores, channels_last=False), inputs)
         else:
             scores = torch.stack([self._scores(*own) for own in mapping.by_node(inputs, len(x))])
         losses = F.cross_entropy(scores.mT, self.targets[batch.rows], reduction="none")
         return (losses * batch.weights.to(losses)).sum(1)
 
-    def _scores(self, parameters: tuple[Tensor, ...], inputs: Tensor) -> Tensor:
-        return self._binding.call((parameters, (), (inputs,), {}), {}).output
+    def _scores(
+        self, parameters: tuple[Tensor, ...], inputs: Tensor, *, channels_last: bool = True
+    ) -> Tensor:
+        return self._binding.call((parameters, (), (inputs,), {}), {}, channels_last=channels_last).output
 
     def _parameters(self, x: Tensor) -> tuple[Tensor, ...]:
         """The module's tensors, as views of the last axis."""
@@ -176,13 +178,3 @@ class CNN(Neural):
     """Two 3 × 3 convolutions with pooling, then a linear layer. Rows are images of `image_shape`."""
 
     model = "cnn"
-
-
-def class_count(shards: Shards) -> int:
-    with shards.net.transport.together():
-        if (shards.targets < 0).any() or (shards.targets % 1).any():
-            raise ValueError(
-                "class labels must be whole numbers from 0: map them once for all nodes, as "
-                "numpy.unique(labels, return_inverse=True)[1] does"
-            )
-    return 1 + max(shards.net.transport.gather_objects(int(shards.targets.max())))
