@@ -41,7 +41,7 @@ class SPAG(ClosureMethod):
         super().__init__(params, net)
         L, mu = curvature(smoothness, strong_convexity, strong=True)
         self.similarity = beta = max(positive("similarity", similarity, zero=True), mu / 100)
-        self._solve = LocalSolver(L + beta, mu + beta, local_steps, effort=4)
+        self._solve = LocalSolver(L + beta, mu + beta, local_steps, effort=8)
         self.local_steps, self.convexity = self._solve.steps, mu / (mu + 2 * beta)
         self.safe_gain = (L + beta) / (mu + beta)  # always enough, so that rounding cannot reject for ever
         self.on_server = False

@@ -1,0 +1,71 @@
+"""The parameters of the sampled clients alone."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchdec.optim.flat import Flat
+from torchdec.optim.local import node_rows
+
+
+class ChosenRows(Flat):
+    """A `Flat` with a row for each `chosen` local node (None for all), which never touches the others."""
+
+    def __init__(self, parameters: Sequence[Tensor], rows: int, chosen: Tensor | None = None) -> None:
+        super().__init__(parameters, rows)
+        self.chosen = chosen
+
+    def values(self) -> Tensor:
+        rows = self._some()
+        return super().values() if rows is None else self._pick(self.parameters, rows)
+
+    def gradients(self) -> Tensor:
+        rows = self._some()
+        return super().gradients() if rows is None else self._pick([p.grad for p in self.parameters], rows)
+
+    def write(self, matrix: Tensor) -> None:
+        rows = self._some()
+        if rows is None:
+            return super().write(matrix)
+        for p, block in zip(self.parameters, self._blocks(matrix), strict=True):
+            node_rows(p, p).index_copy_(0, rows, block)
+
+    def add_to_gradients(self, matrix: Tensor) -> None:
+        rows = self._some()
+        for p, block in zip(self.parameters, self._blocks(matrix), strict=True):
+            if not p.requires_grad or not len(block):
+                continue
+            if rows is None:
+                p.grad = block.reshape(p.shape) if p.grad is None else block.reshape(p.shape) + p.grad
+            elif p.grad is None or p.grad.is_sparse:
+                p.grad = (
+                    sparse_rows(block, rows, p) if p.grad is None else p.grad + sparse_rows(block, rows, p)
+                )
+            else:
+                p.grad.index_add_(0, rows, block)
+
+    def _some(self) -> Tensor | None:
+        if self.chosen is None or len(self.chosen) == self.rows:
+            return None
+        return self.chosen.to(self.parameters[0].device)
+
+    def _blocks(self, matrix: Tensor) -> list[Tensor]:
+        parts = zip(self.parameters, self._split(matrix), strict=True)
+        return [part.reshape(len(part), *node_rows(p, p).shape[1:]).to(p.dtype) for p, part in parts]
+
+    def _pick(self, tensors: Sequence[Tensor | None], rows: Tensor) -> Tensor:
+        blocks = [
+            p.new_zeros(len(rows), width)
+            if tensor is None or not len(rows)
+            else tensor.detach().index_select(0, rows).to_dense().reshape(len(rows), width)
+            for p, tensor, width in zip(self.parameters, tensors, self.widths, strict=True)
+        ]
+        return torch.cat(blocks, 1).to(self.dtype)
+
+
+def sparse_rows(values: Tensor, rows: Tensor, parameter: Tensor) -> Tensor:
+    """A gradient for a stacked parameter that stores only the ascending `rows`."""
+    return torch.sparse_coo_tensor(
+        rows[None].to(values.device), values, parameter.shape, is_coalesced=True, check_invariants=False
+    )

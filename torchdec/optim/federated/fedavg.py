@@ -1,0 +1,142 @@
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.optim import Optimizer
+
+from torchdec.common.checks import count, positive
+from torchdec.network.draws import Draws
+from torchdec.network.network import Network
+from torchdec.network.server import ClientSampler, Cohort
+from torchdec.optim.base import State
+from torchdec.optim.federated.chosen import ChosenRows
+from torchdec.optim.federated.compressors import build_compressor
+from torchdec.optim.federated.server_model import Factory, ServerModel
+from torchdec.optim.finite_sum.sampling import row_counts
+from torchdec.optim.wrapper import Wrapper
+
+
+class FedAvg(Wrapper):
+    """Federated averaging (McMahan et al. 2017) over any torch optimizer.
+
+    A round's clients start from the server's model x and take `local_steps` steps to y_i. Then
+
+        x' = x + the weighted mean of (y_i - x)
+
+    The answer is x, which all nodes hold inside `solution()`; outside it, idle clients hold old models.
+    Buffers and the optimizer's state stay with their client.
+
+    Args:
+        clients: how many take part in a round, or their share as a float. Default: all.
+        rows: the number of rows of each of the m nodes, to weigh them by. Leave the losses unweighted then.
+        proximal: adds proximal/2 |y - x|² to each client's loss (FedProx).
+        server_optimizer: takes minus the mean change as its gradient. "momentum" (FedAvgM), "nesterov"
+            (DiLoCo), "adam", "adagrad", "sgd", or a function from parameters to any torch optimizer.
+        server_lr: its step size.
+        compressor: as for `Choco`, for the changes y_i - x. A client adds what was lost to its next message.
+
+    Attributes:
+        server_optimizer: that optimizer, say for a scheduler, or None.
+    """
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        net: Network,
+        *,
+        local_steps: int = 10,
+        clients: float | None = None,
+        rows: Any = None,
+        proximal: float = 0.0,
+        server_optimizer: str | Factory | None = None,
+        server_lr: float | None = None,
+        compressor: str | None = None,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(optimizer, net)
+        self.local_steps, self._cohort = count("local_steps", local_steps), ClientSampler(net, clients, seed)
+        self.clients, self.proximal = self._cohort.clients, positive("proximal", proximal, zero=True)
+        self._weights = row_counts(1 if rows is None else rows, net)
+        self._server = ServerModel(self._flat, server_optimizer, server_lr)
+        self.server_optimizer, draws = self._server.optimizer, Draws(net, "compressor", seed)
+        self._compressor = (
+            None if compressor is None else build_compressor(compressor, self._flat.width, draws)
+        )
+        settings = {
+            "local_steps": local_steps,
+            "rows": hash(tuple(self._weights.tolist())),
+            "proximal": proximal,
+            "server_optimizer": repr(self.server_optimizer),
+            "compressor": compressor,
+        }
+        net.transport.agree({f"FedAvg's {name}": value for name, value in settings.items()})
+
+    @property
+    def active_nodes(self) -> Tensor:
+        """Those of `net.local_nodes` that take the next step. The others need no gradient."""
+        return self._cohort(self.steps // self.local_steps).rows + self.net.local_nodes.start
+
+    def _start(self) -> State:
+        if self._flat.widths != self._server.flat.widths:
+            self._widen(State())
+        first = self._view(torch.zeros(1, dtype=torch.int64)).values().clone()
+        self._server.restart(self.net.transport.broadcast(first))
+        return State(E=first.new_zeros(self._flat.rows, self._flat.width)) if self._compressor else State()
+
+    def _iterate(self, s: State) -> None:
+        round, done = divmod(self.steps, self.local_steps)
+        cohort = self._cohort(round)
+        clients = self._view(cohort.rows)
+        if round and not done and (self.server_optimizer or self._compressor or self.proximal):
+            self._refuse_edits(clients)
+        if self.proximal and self._closure is not None:
+            self._closure = partial(self._with_proximal_term, self._closure, clients)
+        elif self.proximal:
+            clients.add_to_gradients(self.proximal * self._drift(clients))
+        self._local_step(cohort.rows)
+        if done + 1 == self.local_steps:
+            self._server.move(self._mean_change(s, cohort, self._drift(clients), round))
+            upcoming = self._cohort(round + 1).rows
+            self._view(upcoming).write(self._server.flat.values().expand(len(upcoming), -1))
+
+    def _mean_change(self, s: State, cohort: Cohort, changes: Tensor, round: int) -> Tensor:
+        if self._compressor is None:
+            return cohort.mean(changes, self._weights)
+        decode = partial(self._compressor.decode, step=round, dtype=changes.dtype)
+        messages = self._compressor.encode(changes.add_(s.E[cohort.rows]), round, cohort.rows)
+        s.E[cohort.rows] = changes.sub_(decode(messages))
+        return cohort.mean_of_packed(messages, decode, self._weights)
+
+    def _answer(self, s: State) -> Tensor:
+        return self._server.flat.values().expand(self._flat.rows, -1)
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"server": self._server.state_dict()}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        if self._variables is not None:
+            if hasattr(self._variables, "E") != (self._compressor is not None):
+                raise ValueError("this state was saved with another compressor: build FedAvg as it was")
+            self._server.load_state_dict(state_dict["server"])
+
+    def _view(self, rows: Tensor) -> ChosenRows:
+        return ChosenRows(self._flat.parameters, self._flat.rows, rows)
+
+    def _drift(self, clients: ChosenRows) -> Tensor:
+        return clients.values() - self._server.flat.values()
+
+    def _with_proximal_term(self, closure: Any, clients: ChosenRows) -> Any:
+        """For an optimizer that calls the closure itself, such as LBFGS."""
+        loss, drift = closure(), self._drift(clients)
+        clients.add_to_gradients(self.proximal * drift)
+        return loss + self.proximal / 2 * drift.square().sum()
+
+    def _refuse_edits(self, clients: ChosenRows) -> None:
+        rounding = max(torch.finfo(p.dtype).eps for p in clients.parameters)
+        if (self._drift(clients).abs() > rounding * (1 + self._server.flat.values().abs())).any():
+            raise RuntimeError(
+                "the parameters changed since the last round, and FedAvg would pull them back to the "
+                "server's model: call opt.restart() on every rank to go on from the new values"
+            )

@@ -1,0 +1,79 @@
+import torch
+from torch import Tensor
+
+from torchdec.common.checks import count
+from torchdec.network.network import Network
+from torchdec.network.server import ClientSampler
+from torchdec.optim.base import Method, Params, State
+from torchdec.optim.federated.chosen import ChosenRows
+from torchdec.optim.steps import descend, step_size
+
+
+class Scaffold(Method):
+    """Federated averaging without client drift (Karimireddy et al. 2019). From c = c_i = 0:
+
+        a round's clients start at y_i = x, and repeat `local_steps` times  y_i -= lr (g_i - c_i + c)
+        c_i' = the mean of those g_i;   x' = the clients' mean of y_i;   c' = the mean of all m c_i'
+
+    Two vectors travel each way. The answer is x, which all nodes hold inside `solution()`; outside it, idle
+    clients hold old models.
+
+    Args:
+        lr: default 1/L, and 1/(2L) where clients are sampled.
+        clients: how many take part in a round, or their share as a float. Default: all.
+    """
+
+    _follows_edits = True
+    _flat: ChosenRows
+
+    def __init__(
+        self,
+        params: Params,
+        net: Network,
+        *,
+        lr: float | None = None,
+        smoothness: float | None = None,
+        local_steps: int = 10,
+        clients: float | None = None,
+        seed: int | None = None,
+    ) -> None:
+        self._cohort = ClientSampler(net, clients, seed)
+        self.clients, self.local_steps = self._cohort.clients, count("local_steps", local_steps)
+        super().__init__(params, net, lr=step_size(lr, smoothness, 1 if self.clients == net.nodes else 0.5))
+        self._flat = ChosenRows(self._flat.parameters, self._flat.rows)
+
+    @property
+    def active_nodes(self) -> Tensor:
+        """Those of `net.local_nodes` that take the next step. The others need no gradient."""
+        return self._cohort(self.steps // self.local_steps).rows + self.net.local_nodes.start
+
+    def advance(self) -> None:
+        # `_iterate` gets and gives the rows of the round's clients only.
+        self._flat.chosen = self._cohort(self.steps // self.local_steps).rows
+        try:
+            super().advance()
+        finally:
+            self._flat.chosen = None
+
+    def _start(self, x: Tensor) -> State:
+        zeros = x.new_zeros(self._flat.rows, self._flat.width)
+        first = ChosenRows(self._flat.parameters, self._flat.rows, torch.arange(1)).values()[0].clone()
+        # G adds up this round's gradients. The server's x and c have no node axis, hence the list.
+        return State(C=zeros, G=zeros.clone(), server=[first, torch.zeros_like(first)])
+
+    def _iterate(self, s: State, y: Tensor, grad: Tensor) -> Tensor:
+        round, done = divmod(self.steps, self.local_steps)
+        cohort, c = self._cohort(round), s.server[1].to(y)
+        rows = cohort.rows.to(y.device)
+        y = descend(y, (grad + c).sub_(s.C[rows]), self._lr, out=y)
+        s.G.index_add_(0, rows, grad, alpha=1 / self.local_steps)
+        if done + 1 < self.local_steps:
+            return y
+        x, change = cohort.mean(torch.cat([y, s.G[rows] - s.C[rows]], 1)).chunk(2)
+        s.server = [x.clone(), c.add(change, alpha=self.clients / self.net.nodes)]
+        s.C[rows], s.G[rows] = s.G[rows], 0
+        self._flat.chosen = self._cohort(round + 1).rows
+        return x.expand(len(self._flat.chosen), -1)
+
+    def _answer(self, s: State, y: Tensor) -> Tensor:
+        return s.server[0].to(y).expand_as(y)
