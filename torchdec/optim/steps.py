@@ -42,8 +42,9 @@ def curvature(
         raise ValueError("smoothness is missing: pass smoothness=, which td.estimate_smoothness finds")
     if strong and not strong_convexity:
         raise ValueError(
-            "this method needs strong_convexity above 0: add μ/2·|x|² to the loss and pass "
-            "strong_convexity=μ, or use a method for merely convex problems, such as NIDS"
+            "this method needs strong_convexity above 0: add μ/2·|x|² to the loss, as "
+            "td.oracles.Regularization does, and pass strong_convexity=μ; or use a method for merely "
+            "convex problems, such as NIDS"
         )
     upper = positive("smoothness", smoothness)
     lower = positive("strong_convexity", strong_convexity or 0.0, zero=True)
@@ -57,6 +58,15 @@ def spectrum_for(method: object, net: Network) -> Spectrum:
     if row := table.row_of(type(method)):
         table.check_graph(row, net.schedule)
     return net.spectrum
+
+
+def accumulator(like: Tensor) -> Tensor:
+    """Zeros in float64, for a variable that adds up products with W for ever.
+
+    Its rows must sum to zero. In float32, some nodes would round a tiny term away while their neighbours
+    kept its opposite, and the solution would drift at a steady rate.
+    """
+    return torch.zeros_like(like, dtype=torch.float64)
 
 
 def one_step_size(lr: float | Tensor) -> float:

@@ -8,7 +8,6 @@ from torch import Tensor
 from torchdec.common.checks import positive
 from torchdec.network.network import Network
 from torchdec.optim.flat import Flat
-from torchdec.optim.steps import curvature
 
 
 class Shift:
@@ -68,8 +67,8 @@ class ConvexityShift(Shift):
         with net.transport.together():
             upper = _per_node("smoothness", smoothness, net)
             lower = _per_node("strong_convexity", strong_convexity, net)
-            worst = int((lower - upper).argmax())
-            curvature(float(upper[worst]), float(lower[worst]), strong=False)
+            if (lower > upper).any():
+                raise ValueError("strong_convexity exceeds smoothness at some node: are they swapped?")
         self.strong_convexity = float(net.average(lower))
         self.smoothness = float(net.maximum(upper - lower)) + self.strong_convexity
         super().__init__(params, net, self.strong_convexity - lower)

@@ -48,18 +48,25 @@ def estimate_smoothness(
             _check_repeatable(grad, gradient(y))
         rounding = math.sqrt(max(torch.finfo(p.dtype).eps for p in flat.parameters))
         direction, largest = Draws(net, "smoothness").normal(0, flat.width).to(x), 0.0
+        reach, path_slopes = x.new_zeros(len(x), 1), x.new_zeros(len(x), 1)
         for k in range(-SETTLING, steps):
+            if k <= 0 and largest:  # short beside the first step, whatever the units
+                reach = 0.01 * _norms(grad) / largest
+            radius = reach + rounding * _norms(y)  # and long beside rounding errors
+            radius = torch.where(radius > 0, radius, rounding)
             if k >= 0:
-                previous, x = x, y - net.average(grad) / largest
+                previous, left, old = x, y, grad
+                x = y - net.average(grad) / largest
                 y = previous.lerp(x, 1 + k / (k + 3))
                 grad = gradient(y)
-            # Short beside a gradient step, whatever the units, and long beside rounding errors.
-            radius = rounding * _norms(y) + (0.01 * _norms(grad) / largest if largest else 0)
-            move = direction * (torch.where(radius > 0, radius, rounding) / _norms(direction))
-            change = gradient(y + move) - grad
-            curvatures = _norms(change) / _norms(flat.values() - y)
-            direction = torch.where(curvatures > 0, change / _norms(change), direction)
-            largest = max(largest, _checked(float(net.maximum(curvatures.nan_to_num(math.inf, math.inf)))))
+                # A long step can jump over the steepest part, but not without showing in this secant.
+                path_slopes = _norms(grad - old) / _norms(y - left).maximum(radius)
+            change = gradient(y + direction * (radius / _norms(direction))) - grad
+            moved = _norms(flat.values() - y)
+            slopes = torch.where(moved > 0, _norms(change) / moved, 0)
+            direction = torch.where(slopes > 0, change / _norms(change), direction)
+            steepest = slopes.maximum(path_slopes).nan_to_num(math.inf, math.inf)
+            largest = max(largest, _checked(float(net.maximum(steepest))))
             if k == -1 and not largest:
                 raise ValueError("the loss has no curvature at these parameters: pass lr= or smoothness=")
         return MARGIN * largest

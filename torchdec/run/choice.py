@@ -1,13 +1,170 @@
 """Which method to use, and whether a named one suits the problem."""
 
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from torchdec.network.consensus import chebyshev_rounds
+from torchdec.network.network import Network
 from torchdec.optim import table
-from torchdec.optim.row import Row
+from torchdec.optim.changing.acc_gt import block_step
+from torchdec.optim.changing.apd import slowdown
+from torchdec.optim.changing.blocks import standard_block
+from torchdec.optim.changing.push_diging import push_step
+from torchdec.optim.row import GRAPHS, Row
+from torchdec.optim.smooth.gradient_tracking import tracking_step
 from torchdec.problems.base import Problem
 from torchdec.run.config import Config
+
+# Names of methods from the best down, each with a reason that reads on from "because".
+Ranking = Iterator[tuple[str, str]]
 
 
 def choose(config: Config, problem: Problem) -> tuple[Row, str]:
     """The method's row, and for `auto` the reason for choosing it."""
-    if config.method != "auto":
-        return table.find(config.method), ""
-    return table.find("APAPC"), "it needs the fewest rounds on a smooth, strongly convex problem"
+    if config.method == "auto":
+        return _automatic(config, problem)
+    row = table.find(config.method)
+    if objection := _objection(row, config, problem):
+        raise ValueError(f"{row.name} {objection}: use {_automatic(config, problem)[0].name}")
+    return row, ""
+
+
+def automatic_options(config: Config, problem: Problem, row: Row) -> dict[str, bool]:
+    """What `auto` adds to the user's options. Gossip alone is badly biased on unlike data."""
+    tracks = config.method == "auto" and row.name == "Gossip" and _should_track(config, problem)
+    return {"track": True} if tracks else {}
+
+
+def _should_track(config: Config, problem: Problem) -> bool:
+    """On a changing graph, tracking can be unstable at the default step."""
+    fixed = problem.net.schedule.period == 1 and problem.net.nodes > 1
+    return fixed and config.partition != "iid" and not config.options
+
+
+def _objection(row: Row, config: Config, problem: Problem) -> str | None:
+    """Why the method is unsound here, if it is."""
+    if problem.saddle and row.family != "saddle":
+        return f"only minimizes, and {config.model} is a saddle-point problem"
+    if row.family == "saddle" and not problem.saddle:
+        return f"solves saddle-point problems, which {config.model} is not"
+    if not problem.convex and row.convexity != "none":
+        return f"needs a convex loss, which {config.model} does not have"
+    if not problem.smooth and row.family not in ("nonsmooth", "saddle"):
+        return f"needs a smooth loss, which {config.model} does not have"
+    for prox in filter(None, (group.get("prox") for group in problem.groups())):
+        if row.prox not in (("euclidean", "any") if prox.euclidean else ("any",)):
+            return f"cannot handle {prox if problem.saddle else 'an l1 term'}"
+    if not row.accepts(problem.net.schedule):
+        return f"needs {GRAPHS[row.graphs]}, but this graph is {_kind_of_graph(problem.net)}"
+    return None
+
+
+def _kind_of_graph(net: Network) -> str:
+    kind = "fixed" if net.schedule.period == 1 else "changing"
+    return f"{kind} and {'undirected' if net.schedule.symmetric else 'directed'}"
+
+
+def _automatic(config: Config, problem: Problem) -> tuple[Row, str]:
+    sound = [(table.find(name), reason) for name, reason in _ranking(config, problem)]
+    sound = [(row, reason) for row, reason in sound if not _objection(row, config, problem)]
+    if not sound:
+        term = " with an l1 term" if getattr(problem, "prox", None) and not problem.saddle else ""
+        term += " with --batch-policy accuracy" * (config.batch_policy == "accuracy")
+        raise ValueError(
+            f"no method suits {config.model}{term} on a graph that is {_kind_of_graph(problem.net)}: "
+            "use an undirected graph, such as ring"
+        )
+    if config.lr and not _takes_lr(sound[0][0]):
+        for row in filter(_takes_lr, (row for row, _ in sound)):
+            return row, "it is the best here of the methods with a step size for --lr to set"
+    return sound[0]
+
+
+def _takes_lr(row: Row) -> bool:
+    return row.oracle == "optimizer" or "lr" in row.keywords()
+
+
+def _ranking(config: Config, problem: Problem) -> Ranking:
+    if problem.saddle:
+        yield "MirrorProx", "it solves a saddle-point problem with single rounds on a fixed graph"
+        yield "ExtraGradient", "it solves a saddle-point problem on a changing graph"
+    elif not problem.smooth:
+        yield "CommunicationSliding", "it needs the fewest rounds on a non-smooth loss"
+        yield "Subgradient", "it takes a non-smooth loss on this graph, as the sliding methods do not"
+    elif not problem.convex or config.optimizer:
+        yield "FedAvg", "local steps of a torch optimizer save rounds with a server"
+        if _should_track(config, problem):
+            yield (
+                "Gossip",
+                "it runs a torch optimizer, here on tracked gradients since the nodes' data differ",
+            )
+        yield "Gossip", "it runs a torch optimizer at one round a step, and needs no convexity"
+        yield "GradientPush", "push-sum corrects for this graph's unbalanced weights, and needs no convexity"
+    else:
+        yield from _smooth_convex(config, problem)
+
+
+def _smooth_convex(config: Config, problem: Any) -> Ranking:
+    sampled = (
+        config.batch_policy == "constant" and (config.batch_size or math.inf) < problem.shards.sizes.max()
+    )
+    if config.batch_policy == "accuracy":
+        if not problem.strong_convexity:
+            yield "PenaltySTM", "its batch rule reaches a target accuracy without strong convexity"
+        yield "ConsensusAGD", "it has a batch rule for a target accuracy"
+        return
+    if config.oracle in ("two-point", "one-point"):
+        yield "GradientTracking", "it has no momentum to pile up the noise of estimated gradients"
+    elif not sampled:
+        yield from _exact_gradients(config, problem)
+    if sampled or config.oracle in ("two-point", "one-point"):
+        noisy = "it corrects for unlike data, and has no momentum to pile up the gradients' noise"
+        yield from ((name, noisy) for name in ("NIDS", "GradientTracking", "PushDIGing"))
+    yield "ConsensusAGD", "it handles an l1 term on a changing graph"
+
+
+def _exact_gradients(config: Config, problem: Any) -> Ranking:
+    net, L, mu = problem.net, problem.smoothness, problem.strong_convexity
+    if not net.schedule.symmetric:
+        if net.schedule.period == 1 and _apd_pays(net, L, mu):
+            yield "APD", "it is the accelerated method for a fixed directed graph"
+        yield "PushDIGing", "it is exact on a directed graph, and no accelerated method is faster here"
+    elif net.schedule.period != 1:
+        if not mu or _acc_gt_pays(net, L, mu):
+            yield "AccGT", "its acceleration saves rounds on this changing graph"
+        yield "GradientTracking", "it needs the fewest rounds on a changing graph at this condition number"
+    elif problem.prox:
+        if (mu and _dapg_pays(net, L, mu)) or (not mu and config.epsilon):
+            yield "DAPG", "it is accelerated, and its proximal step finds the exact zeros of an l1 term"
+        yield "NIDS", "its proximal step finds the exact zeros of an l1 term, at one round a step"
+    else:
+        if net.schedule.server:
+            yield "CentralizedSTM", "a server averages exactly, so each round is a step of Nesterov's method"
+        if mu or config.epsilon:
+            yield "APAPC", "it needs the fewest rounds on a smooth, strongly convex problem"
+            yield "Mudag", "it is accelerated"
+        yield "PenaltySTM", "it is accelerated without strong convexity"
+        yield "NIDS", "it needs no strong convexity"
+
+
+# The rest compare the rounds in which two methods cut the error by a factor of e.
+
+
+def _apd_pays(net: Network, L: float, mu: float) -> bool:
+    if not mu:
+        return True
+    return math.sqrt(slowdown(net.spectrum, L, mu, symmetric=False) * L / mu) < 1 / (
+        mu * push_step(net, L, mu)
+    )
+
+
+def _acc_gt_pays(net: Network, L: float, mu: float) -> bool:
+    block = standard_block(net.spectrum.gap, net.spectrum.window)
+    accelerated = block * math.sqrt(L / mu / block_step(net.spectrum, mu / L, block))
+    return accelerated < 2 / (mu * tracking_step(net, L, mu, "atc"))
+
+
+def _dapg_pays(net: Network, L: float, mu: float) -> bool:
+    chi = net.spectrum.chi
+    return 3 * chebyshev_rounds(chi, 0.55) * math.sqrt(L / mu) < max(L / mu / 1.9, chi)

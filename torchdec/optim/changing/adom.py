@@ -6,7 +6,7 @@ from torchdec.network.network import Network
 from torchdec.optim.base import Params, State
 from torchdec.optim.changing.feedback import Feedback
 from torchdec.optim.dual.base import DualMethod
-from torchdec.optim.steps import curvature
+from torchdec.optim.steps import accumulator, curvature
 
 
 class ADOM(DualMethod):
@@ -37,7 +37,7 @@ class ADOM(DualMethod):
         self.t = math.sqrt(self.mu / self.L) / ((7 if cautious else 2) * self._feedback.chi)
 
     def _start(self, y: Tensor) -> State:
-        return State(Z=y, E=Feedback.memory(y))
+        return State(Z=y, E=accumulator(y))
 
     def _iterate(self, s: State, zg: Tensor, x: Tensor) -> Tensor:
         fed_back, gap = self._feedback(s.E, x, -2 * self.L * self.t)

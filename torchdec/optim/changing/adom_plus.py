@@ -6,7 +6,7 @@ from torch import Tensor
 from torchdec.network.network import Network
 from torchdec.optim.base import Method, Params, State
 from torchdec.optim.changing.feedback import Feedback
-from torchdec.optim.steps import curvature
+from torchdec.optim.steps import accumulator, curvature
 
 
 class ADOMPlus(Method):
@@ -44,7 +44,7 @@ class ADOMPlus(Method):
 
     def _start(self, x: Tensor) -> State:
         zero = torch.zeros_like(x)
-        return State(X=x, Y=zero, Yf=zero, Z=zero, Zf=zero, E=Feedback.memory(x))
+        return State(X=x, Y=zero, Yf=zero, Z=zero, Zf=zero, E=accumulator(x))
 
     def _iterate(self, s: State, xg: Tensor, grad: Tensor) -> Tensor:
         nu, eta, theta = self.nu, self.eta, self.theta

@@ -19,13 +19,11 @@ class Feedback:
         self.net, self.rounds = net, count("consensus_rounds", rounds)
         self.chi = 1 / block_gap(1 / net.spectrum.chi, net.spectrum.window, rounds)
 
-    @staticmethod
-    def memory(like: Tensor) -> Tensor:
-        """E = 0. Its mean row grows for ever and no node can subtract it, so float32 would lose the rest."""
-        return torch.zeros_like(like, dtype=torch.float64)
-
     def __call__(self, memory: Tensor, signal: Tensor, scale: float) -> tuple[Tensor, Tensor]:
-        """With H = E + scale · signal: set E = M H in place, and return H - M H and signal - M signal."""
+        """With H = E + scale · signal: set E = M H in place, and return H - M H and signal - M signal.
+
+        The mean row of E grows for ever and no node can subtract it, so E and the message are float64.
+        """
         message = torch.stack([memory.add_(signal, alpha=scale), signal.double()], 1)
         removed = self.net.disagreement(message, self.rounds, "plain")
         memory.sub_(removed[:, 0])

@@ -40,14 +40,6 @@ ROWS: tuple[Row, ...] = (
         constraint=True,
     ),
     Row(
-        "ConsensusAGD",
-        "smooth.consensus_agd",
-        source="Rogozin, Lukoshkin, Gasnikov, Kovalev, Shulgin 2021",
-        use="Few gradients and many rounds, with the nodes' mean constants.",
-        graphs="changing",
-        prox="euclidean",
-    ),
-    Row(
         "OGT",
         "smooth.ogt",
         source="Song, Shi, Pu, Yan 2021",
@@ -92,6 +84,14 @@ ROWS: tuple[Row, ...] = (
         graphs="changing",
         convexity="none",
         aliases=("DIGing",),
+    ),
+    Row(
+        "ConsensusAGD",
+        "smooth.consensus_agd",
+        source="Rogozin, Lukoshkin, Gasnikov, Kovalev, Shulgin 2021",
+        use="Few gradients and many rounds, with the nodes' mean constants.",
+        graphs="changing",
+        prox="euclidean",
     ),
     Row(
         "DGD",

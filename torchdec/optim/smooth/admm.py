@@ -7,7 +7,7 @@ from torch import Tensor
 from torchdec.common.checks import positive
 from torchdec.network.network import Network
 from torchdec.optim.base import Method, Params, State
-from torchdec.optim.steps import curvature
+from torchdec.optim.steps import accumulator, curvature
 
 
 class ADMM(Method):
@@ -39,10 +39,10 @@ class ADMM(Method):
         schedule, here = self.net.schedule, self.net.local_nodes
         degrees = np.ones(schedule.nodes) if schedule.server else schedule.at(0).laplacian.diagonal()
         rates = 1 / (self.L + 2 * self.penalty * degrees[here.start : here.stop, None])
-        return State(D=torch.zeros_like(x), R=torch.zeros_like(x), rates=torch.as_tensor(rates).to(x))
+        return State(D=accumulator(x), R=torch.zeros_like(x), rates=torch.as_tensor(rates).to(x))
 
     def _iterate(self, s: State, x: Tensor, grad: Tensor) -> Tensor:
-        x.addcmul_((grad + s.D).add_(s.R), s.rates, value=-1)
+        x.addcmul_((grad + s.D.to(x.dtype)).add_(s.R), s.rates, value=-1)
         s.R = self.net.laplacian(x).mul_(self.penalty)
         s.D.add_(s.R)
         return x

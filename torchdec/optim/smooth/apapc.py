@@ -1,13 +1,12 @@
 import math
 
-import torch
 from torch import Tensor
 
 from torchdec.common.checks import count
 from torchdec.network.consensus import chebyshev_residual
 from torchdec.network.network import Network
 from torchdec.optim.base import Method, Params, State
-from torchdec.optim.steps import curvature
+from torchdec.optim.steps import accumulator, curvature
 
 
 class APAPC(Method):
@@ -46,11 +45,11 @@ class APAPC(Method):
         return 1
 
     def _start(self, x: Tensor) -> State:
-        return State(X=x, D=torch.zeros_like(x))
+        return State(X=x, D=accumulator(x))
 
     def _iterate(self, s: State, y: Tensor, grad: Tensor) -> Tensor:
         c = 1 / (1 + self.eta * self.mu)
-        h = s.X.sub((grad + s.D).sub_(y, alpha=self.mu), alpha=self.eta).mul_(c)
+        h = s.X.sub((grad + s.D.to(y.dtype)).sub_(y, alpha=self.mu), alpha=self.eta).mul_(c)
         gap = self.net.disagreement(h, self.consensus_rounds)
         s.D.add_(gap, alpha=self.theta)
         x = h.sub_(gap, alpha=c * self.eta * self.theta)

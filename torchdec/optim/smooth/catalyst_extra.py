@@ -7,7 +7,7 @@ from torchdec.common.checks import count, positive
 from torchdec.network.consensus import momentum
 from torchdec.network.network import Network
 from torchdec.optim.base import Method, Params, State
-from torchdec.optim.steps import curvature
+from torchdec.optim.steps import accumulator, curvature
 
 
 class CatalystEXTRA(Method):
@@ -42,7 +42,7 @@ class CatalystEXTRA(Method):
 
     def _start(self, x: Tensor) -> State:
         zero = torch.zeros_like(x)
-        return State(Y=x, X_end=x, D=zero.clone(), R=zero, R_end=zero)
+        return State(Y=x, X_end=x, D=accumulator(x), R=zero, R_end=zero)
 
     def _iterate(self, s: State, x: Tensor, grad: Tensor) -> Tensor:
         move = grad.add(x - s.Y, alpha=self.tau).div_(self.L + self.tau).add_(s.D).add_(s.R)

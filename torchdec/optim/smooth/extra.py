@@ -3,7 +3,7 @@ from torch import Tensor
 
 from torchdec.network.network import Network
 from torchdec.optim.base import Method, Params, State
-from torchdec.optim.steps import descend, reciprocal, step_size
+from torchdec.optim.steps import accumulator, descend, reciprocal, step_size
 
 
 class EXTRA(Method):
@@ -22,11 +22,11 @@ class EXTRA(Method):
         super().__init__(params, net, lr=step_size(lr, smoothness))
 
     def _start(self, x: Tensor) -> State:
-        return State(D=torch.zeros_like(x), R=torch.zeros_like(x))
+        return State(D=accumulator(x), R=torch.zeros_like(x))
 
     def _iterate(self, s: State, x: Tensor, grad: Tensor) -> Tensor:
         lr, scale = self._lr, 0.5 / self.net.spectrum.lambda_max
-        descend(x, grad + s.D, lr, out=x).sub_(s.R, alpha=scale)
+        descend(x, grad + s.D.to(x.dtype), lr, out=x).sub_(s.R, alpha=scale)
         s.R = self.net.laplacian(x)
         descend(s.D, s.R, -scale * reciprocal(lr), out=s.D)
         return x

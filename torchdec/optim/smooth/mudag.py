@@ -1,11 +1,10 @@
-import torch
 from torch import Tensor
 
 from torchdec.common.checks import count
 from torchdec.network.consensus import chebyshev_residual, chebyshev_rounds, momentum
 from torchdec.network.network import Network
 from torchdec.optim.base import Method, Params, State
-from torchdec.optim.steps import curvature, descend, step_size
+from torchdec.optim.steps import accumulator, curvature, descend, step_size
 
 
 class Mudag(Method):
@@ -35,11 +34,11 @@ class Mudag(Method):
         self.momentum = momentum(mu / L)
 
     def _start(self, x: Tensor) -> State:
-        return State(X=x, D=torch.zeros_like(x))
+        return State(X=x, D=accumulator(x))
 
     def _iterate(self, s: State, y: Tensor, grad: Tensor) -> Tensor:
         z = descend(y, grad, self._lr)
-        s.D.sub_(self.net.disagreement(z + s.D, self.consensus_rounds), alpha=1 - self.lift)
+        s.D.sub_(self.net.disagreement(z + s.D.to(y.dtype), self.consensus_rounds), alpha=1 - self.lift)
         previous, s.X = s.X, z.add_(s.D)
         return previous.lerp(s.X, 1 + self.momentum)
 

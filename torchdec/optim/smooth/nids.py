@@ -1,9 +1,8 @@
-import torch
 from torch import Tensor
 
 from torchdec.network.network import Network
 from torchdec.optim.base import Method, Params, State
-from torchdec.optim.steps import descend, one_step_size, reciprocal, step_size
+from torchdec.optim.steps import accumulator, descend, one_step_size, reciprocal, step_size
 
 
 class NIDS(Method):
@@ -22,11 +21,11 @@ class NIDS(Method):
         super().__init__(params, net, lr=step_size(lr, smoothness, 1.9))
 
     def _start(self, x: Tensor) -> State:
-        return State(D=torch.zeros_like(x))
+        return State(D=accumulator(x))
 
     def _iterate(self, s: State, x: Tensor, grad: Tensor) -> Tensor:
         lr, scale = self._lr, 1 / self.net.spectrum.lambda_max
-        z = descend(x, grad + s.D, lr, out=x)
+        z = descend(x, grad + s.D.to(x.dtype), lr, out=x)
         residual = self.net.laplacian(z)
         descend(s.D, residual, -scale * reciprocal(lr), out=s.D)
         z.sub_(residual, alpha=scale)

@@ -7,7 +7,7 @@ from torchdec.common.checks import count, positive
 from torchdec.network.consensus import chebyshev_rounds
 from torchdec.network.network import Network
 from torchdec.optim.base import Method, Params, State
-from torchdec.optim.steps import curvature
+from torchdec.optim.steps import accumulator, curvature
 
 
 class PenaltySTM(Method):
@@ -48,13 +48,14 @@ class PenaltySTM(Method):
         )
 
     def _start(self, x: Tensor) -> State:
-        return State(X=x, Z=x, D=torch.zeros_like(x), A=0.0)
+        return State(X=x, Z=x, D=accumulator(x), A=0.0)
 
     def _iterate(self, s: State, y: Tensor, grad: Tensor) -> Tensor:
         a = self._weight(s.A)
         s.A += a
-        z = s.Z.sub(grad + s.D, alpha=a)
-        change = self._solve(z, s.D, a)
+        dual = s.D.to(y.dtype)
+        z = s.Z.sub(grad + dual, alpha=a)
+        change = self._solve(z, dual, a)
         s.D.add_(change)
         s.Z = z.sub_(change, alpha=a)
         s.X = s.X.lerp(s.Z, a / s.A)

@@ -53,9 +53,10 @@ class GradientDriver(Driver):
     def default_steps(self) -> int:
         if self._planned_steps and not self.max_rounds:
             assert self.batch_size
+            epsilon = target_excess(self.config, self.problem)
             self.notes.append(
                 f"batches start at {self.batch_size(0):,} rows, or the whole shard, and up to "
-                f"{self._planned_steps:,} steps aim at an excess loss of {target_excess(self.config, self.problem):.2g}"
+                f"{self._planned_steps:,} steps aim at an excess loss of {epsilon:.2g}"
             )
             return self._planned_steps
         if (
@@ -87,6 +88,9 @@ class GradientDriver(Driver):
         if not isinstance(problem, SmoothLinear):
             return {}
         known: dict[str, Any] = {"mean_smoothness": None} if "smoothness" in self.config.options else {}
+        if self.row.name == "APAPC":  # on a graph worse conditioned than the problem, single rounds cost χ
+            ratio = self.net.spectrum.chi * problem.strong_convexity / problem.smoothness
+            known["consensus_rounds"] = max(1, round(math.sqrt(ratio)))
         if self.config.batch_policy == "accuracy":
             return known | {"restart_every": 0}
         if policy is None or policy(0) >= problem.shards.sizes.max():
@@ -99,8 +103,6 @@ class GradientDriver(Driver):
 
     def _check(self) -> None:
         config, name = self.config, self.row.name
-        if config.optimizer:
-            raise ValueError(f"{name} takes its own steps: leave out --optimizer, or use --method Gossip")
         if config.epsilon and config.batch_policy != "accuracy":
             if config.l2 or not self.problem.convex:
                 raise ValueError("--epsilon goes with --batch-policy accuracy or with --l2 0: or use --tol")
