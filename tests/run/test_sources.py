@@ -41,10 +41,12 @@ def folder_of(folder, files):
     return str(folder)
 
 
-def dealt(files, **settings):
+def dealt(files, name="", **settings):
     with tempfile.TemporaryDirectory() as folder:
         try:
-            data = prepare(Config(data=folder_of(folder, files), scale="standard", **settings)).data
+            data = prepare(
+                Config(data=f"{folder_of(folder, files)}/{name}", scale="standard", **settings)
+            ).data
         except ValueError as error:
             return str(error)
     rows = data.shards.features
@@ -59,6 +61,7 @@ def ranks_folders():
         results[kind, "shared"] = dealt(dict.fromkeys(files, "") | own)  # reading another's file would fail
         results[kind, "own"] = dealt(own, nodes=4)
     results["broken"] = dealt(TABLES | {"site10.csv": "x,code,y\n1,a,no\ninf,a,no\n"})
+    results["copies"] = dealt({"t": "x,y\n" + "1,0\n2,1\n" * (2 + here.start)}, "t", nodes=4)
     return results
 
 
@@ -74,6 +77,10 @@ def test_ranks_read_their_own_files_and_encode_exactly_as_one_process(kind, file
 
 def test_one_rank_s_broken_file_stops_all_ranks():
     assert all("site10.csv, line 3 has 'inf'" in results["broken"] for results in on_ranks(ranks_folders))
+
+
+def test_ranks_with_different_copies_of_a_table_are_refused():
+    assert all("disagree about the data's shape" in results["copies"] for results in on_ranks(ranks_folders))
 
 
 def test_a_folder_is_encoded_like_the_joined_table(tmp_path):

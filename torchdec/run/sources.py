@@ -3,6 +3,7 @@
 import copy
 import os
 import re
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -110,7 +111,9 @@ class Source:
             blocks = [preprocessing.features(table, [], constant=self.constant) for table in tables]
             targets = np.concatenate([preprocessing.targets(table, []) for table in tables])
             scored = _encode_test(test, preprocessing, notes) if test and self._scored else None
-        transport.agree({"the number of features": width, "the classes": labels})
+        if not self._files:  # each rank cuts its own copy of the table, so the copies must be alike
+            checksum = zlib.crc32(targets.tobytes())
+            transport.agree({"the data's shape": (len(targets), width), "the targets' checksum": checksum})
         sizes = [table.rows for table in tables] if self._files else None
         shards = Shards(
             _stack(blocks), targets, net, partition=self._partition, alpha=self.config.alpha, sizes=sizes
