@@ -2,6 +2,7 @@
 
 import json
 
+import pytest
 from typer.testing import CliRunner
 
 from torchdec.cli import app
@@ -25,3 +26,13 @@ def refusal(*arguments, status=2):
     messages = [line for line in done.stderr.splitlines() if line.startswith("error: ")]
     assert len(messages) == 1 and "Traceback" not in done.output, done.output
     return messages[0]
+
+
+def assert_same_result(actual, expected, rel=0.0):
+    """Two results of `run` agree, but for the time that they took."""
+    assert actual.keys() == expected.keys()
+    for key in expected.keys() - {"seconds"}:
+        inexact = isinstance(expected[key], float)
+        assert actual[key] == (pytest.approx(expected[key], rel=rel, abs=0) if inexact else expected[key]), (
+            key
+        )

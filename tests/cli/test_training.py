@@ -14,7 +14,7 @@ from sklearn.metrics import log_loss
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchdec as td
-from tests.commands import invoke, refusal, result_of
+from tests.commands import assert_same_result, invoke, refusal, result_of
 from tests.ranks import ROOT
 from torchdec.optim.table import METHODS
 from torchdec.run.config import Config
@@ -44,7 +44,7 @@ def test_the_demo_reaches_scikit_learns_loss_and_leaves_its_results():
     assert curves.Scalars("loss")[-1].value == pytest.approx(loss)
     stored = tomllib.loads((folder / "config.toml").read_text())
     assert stored.keys() >= {key for key, value in Config() if value is not None}
-    assert result_of("run", folder / "config.toml") | {"seconds": 0} == result | {"seconds": 0}
+    assert_same_result(result_of("run", folder / "config.toml"), result)
 
 
 @pytest.mark.parametrize("partition", ["iid", "dirichlet", "quantity"])
@@ -86,7 +86,8 @@ def test_compare_counts_each_method_as_run_does():
     results = result_of("compare", "--methods", "mudag,NIDS", "--out", "out", *flags)["results"]
     for result in results:
         alone = result_of("run", "--method", result["method"], *flags)
-        assert result["converged"] and result | {"seconds": 0} == alone | {"seconds": 0}
+        assert result["converged"]
+        assert_same_result(result, alone)
     assert sorted(path.name for path in Path("out/tensorboard").iterdir()) == ["Mudag", "NIDS"]
     assert Path("out/convergence.png").exists()
 

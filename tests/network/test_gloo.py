@@ -9,6 +9,7 @@ import torch
 import torch.distributed as dist
 
 import torchdec as td
+from tests.commands import assert_same_result
 from tests.network.scenario import assert_like_the_simulation, play
 from tests.ranks import on_ranks
 from tests.run.training import Script
@@ -140,9 +141,9 @@ def test_a_run_gives_the_same_result_on_ranks_and_can_go_on_alone(tmp_path):
     results, (folder, *_) = zip(*on_ranks(ranks_run), strict=True)
     alone = Run(load_config(out=str(tmp_path / "short"), **SETTINGS)).execute()
     for result in results:
-        assert result | {"seconds": 0} == pytest.approx(alone | {"seconds": 0}, rel=1e-10)
+        assert_same_result(result, alone, rel=1e-10)
     assert len(os.listdir(folder / "tensorboard")) == 1  # one writer for the folder
     longer = SETTINGS | {"steps": 60}
     resumed = Run(load_config(out=str(folder), **longer), resume=True).execute()
     unbroken = Run(load_config(out=str(tmp_path / "long"), **longer)).execute()
-    assert resumed | {"seconds": 0} == pytest.approx(unbroken | {"seconds": 0}, rel=1e-10)
+    assert_same_result(resumed, unbroken, rel=1e-10)

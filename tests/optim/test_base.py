@@ -140,7 +140,7 @@ def test_misuse_is_refused_with_the_remedy():
         (lambda: td.optim.APAPC([x], net, smoothness=1, strong_convexity=2), "swapped"),
         (lambda: td.optim.NIDS([{"params": [x], "weight_decay": 1}], net, lr=1), "no option 'weight_decay'"),
         (lambda: td.optim.NIDS([{"params": [x], "maximize": True}], net, lr=1), "only minimizes"),
-        (lambda: td.optim.NIDS([{"params": [x], "prox": td.prox.L1(1)}], net, lr=1), "DAPG"),
+        (lambda: td.optim.EXTRA([{"params": [x], "prox": td.prox.L1(1)}], net, lr=1), "DAPG"),
         (lambda: td.optim.EXTRA([x], td.Network("one-peer-exponential", 4), lr=1), "use PushDIGing"),
         (lambda: td.optim.EXTRA([x], td.Network("one-peer-ring", 4), lr=1), "use GradientTracking"),
     ]:

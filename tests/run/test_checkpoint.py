@@ -37,7 +37,8 @@ def test_a_resumed_script_equals_an_unbroken_one_dropout_included(tmp_path):
     torch.testing.assert_close(resumed.weights(), Script(dropout=0.3).train(12).weights(), rtol=0, atol=0)
     assert resumed.values == {"epoch": 3}
     (stored,) = tmp_path.glob("*.pt")
-    assert len(torch.load(stored, weights_only=True)["parts"]["model"]["by_node"]) == 9
+    by_node = torch.load(stored, weights_only=True)["parts"]["model"]["by_node"]
+    assert {len(rows) for rows in by_node.values()} == {7}
 
 
 def test_a_plain_model_and_a_scaler_are_restored(tmp_path):

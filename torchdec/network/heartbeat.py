@@ -25,9 +25,10 @@ class Heartbeat:
         self._thread.join(2 * BEAT)
 
     def silent_ranks(self) -> list[int]:
-        """The ranks whose beat has stopped, leaving out those that gave up on a lost peer as this one does."""
+        """The ranks whose beat has stopped, but for those that gave up on a lost peer as this one does."""
         self.stop()
         silent: list[int] = []
+        over = threading.Event()
 
         def listen() -> None:
             with suppress(RuntimeError):
@@ -36,11 +37,18 @@ class Heartbeat:
                 time.sleep(3 * BEAT)
                 after = self._store.multi_get(self._keys)
                 silent.extend(rank for rank, beat in enumerate(after) if beat == before[rank] != _GAVE_UP)
+                self._store.add("heartbeat/listened", 1)
+                # Without torchrun the store lives in rank 0, which must outlast the others' listening.
+                while self._rank == 0 and self._store.add("heartbeat/listened", 0) + len(silent) < len(after):
+                    if over.wait(BEAT / 5):
+                        break
 
         # The store may live in the frozen process, and then it never answers.
         listener = threading.Thread(target=listen, daemon=True)
         listener.start()
-        listener.join(6 * BEAT)
+        listener.join(8 * BEAT)
+        over.set()
+        listener.join(BEAT)
         return silent
 
     def _beat(self) -> None:

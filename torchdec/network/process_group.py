@@ -12,6 +12,7 @@ import torch.distributed as dist
 from torchdec.network.heartbeat import Heartbeat
 from torchdec.network.transport import Transport
 
+ARRIVAL = timedelta(minutes=2)  # ranks start further apart than a short timeout allows
 FAREWELL = timedelta(seconds=10)  # bounded, since a peer may have left by sys.exit
 
 busy: set[Transport] = set()  # those with exchanges under way
@@ -50,9 +51,11 @@ def _initialize(timeout: timedelta) -> Heartbeat:
     if torch.cuda.is_available() and dist.is_nccl_available():
         backend, device = "cpu:gloo,cuda:nccl", torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
         torch.cuda.set_device(device)
-    store, rank, ranks = next(dist.rendezvous("env://", timeout=timeout))
+    store, rank, ranks = next(dist.rendezvous("env://", timeout=max(timeout, ARRIVAL)))
     # After a restart the store still holds the addresses of the attempt before.
     attempt = dist.PrefixStore(f"torchdec/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
+    attempt.set(f"arrived/{rank}", "")
+    attempt.wait([f"arrived/{each}" for each in range(ranks)], max(timeout, ARRIVAL))
     dist.init_process_group(
         backend, store=attempt, rank=rank, world_size=ranks, timeout=timeout, device_id=device
     )

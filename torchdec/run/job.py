@@ -10,7 +10,7 @@ from typing import Any
 from torchdec.common.checks import suggestion
 from torchdec.optim import table
 from torchdec.run import model_file, output, plots
-from torchdec.run.choice import choose
+from torchdec.run.choice import automatic_options, choose
 from torchdec.run.config import Config, dump_config
 from torchdec.run.drivers import build_driver
 from torchdec.run.interrupts import Interrupted, deferred_signals
@@ -27,9 +27,11 @@ class Trial:
     """One method on a problem of its own."""
 
     def __init__(self, config: Config, setting: Setting) -> None:
-        self.config, self.net, self.data = config, setting.net, setting.data
+        self.net, self.data = setting.net, setting.data
         self.problem = build_problem(config, setting.data, setting.net)
         self.row, self.reason = choose(config, self.problem)
+        options = automatic_options(config, self.problem, self.row) | config.options
+        self.config = config = config.model_copy(update={"options": options})
         self.driver = build_driver(config, self.problem, self.row)
         self.training = Training(self.driver)
 

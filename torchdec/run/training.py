@@ -39,7 +39,7 @@ class Training:
         return self.error is not None and self.config.tol > 0 and self.error <= self.config.tol
 
     def run(self, observe: Callable[[Record], None], pause: Callable[[], None] = lambda: None) -> None:
-        """`observe` gets each evaluation. `pause` is called where a checkpoint is due, and every few steps."""
+        """`observe` gets each evaluation. `pause` is called when a checkpoint is due, and every few steps."""
         driver, saves = self.driver, self.config.checkpoint_every or PAUSE_EVERY
         if not self.history or (driver.finished() and self.history[-1]["step"] != driver.steps):
             observe(self._evaluate())

@@ -1,0 +1,46 @@
+"""Runs every benchmark, or those named, and writes docs/benchmarks.md from the latest figures of each."""
+
+import ast
+import json
+import os
+import platform
+import subprocess
+import sys
+from importlib.metadata import version
+from pathlib import Path
+
+from benchmarks.common import RESULTS, ROOT, Figure
+
+SCRIPTS = sorted(
+    path for path in Path(__file__).parent.glob("*.py") if path.stem not in ("__init__", "all", "common")
+)
+
+
+def processor():
+    lines = Path("/proc/cpuinfo").read_text().splitlines()
+    return next((line.partition(": ")[2] for line in lines if "model name" in line), platform.machine())
+
+
+def page():
+    parts = [
+        "# Benchmarks",
+        f"Written by `make bench`, on {os.cpu_count()} cores of an {processor()} with no GPU: Linux, Python "
+        f"{platform.python_version()}, torch {version('torch')}. Each ratio compares two things measured in "
+        "the same run. Peers are installed into environments of their own on first use. The benchmarks with a "
+        "network namespace need root and iproute2, and some need the [real data](architecture.md#tests). "
+        "`python -m benchmarks.all NAME` measures one again. Growth rates are in [rates.md](rates.md).",
+    ]
+    for script in SCRIPTS:
+        title, _, method = ast.get_docstring(ast.parse(script.read_text())).partition("\n")
+        figures = [Figure(**fields) for fields in json.loads((RESULTS / f"{script.stem}.json").read_text())]
+        table = ["| | measured | target | |", "|---|---|---|---|", *(figure.row() for figure in figures)]
+        parts += [f"## {title.rstrip('.')}", f"`python -m benchmarks.{script.stem}`", method.strip()]
+        parts.append("\n".join(table))
+    return "\n\n".join(parts) + "\n"
+
+
+if __name__ == "__main__":
+    for script in SCRIPTS:
+        if script.stem in sys.argv[1:] or not sys.argv[1:] or not (RESULTS / f"{script.stem}.json").exists():
+            subprocess.run([sys.executable, "-m", f"benchmarks.{script.stem}"], check=True, cwd=ROOT)
+    (ROOT / "docs" / "benchmarks.md").write_text(page())
