@@ -82,7 +82,8 @@ def test_flags_override_the_config_and_budgets_hold():
 
 
 def test_compare_counts_each_method_as_run_does():
-    flags = "--model", "ridge", "--l2", 0.1, "--nodes", 6
+    tables = "--data", ROOT / "data/patients.csv", "--test", ROOT / "data/patients-new.csv"
+    flags = *tables, "--l2", 0.1, "--nodes", 6
     results = result_of("compare", "--methods", "mudag,NIDS", "--out", "out", *flags)["results"]
     for result in results:
         alone = result_of("run", "--method", result["method"], *flags)
@@ -131,6 +132,7 @@ def test_results_are_replaced_only_on_request():
         ("--method apapc --option cautius=true", "did you mean 'cautious'?"),
         ("--partition lable", "did you mean 'label'?"),
         ("--device tpu", "--device cpu"),
+        ("--model game --data nan.libsvm", "makes its own data"),
         ("--resume", "--resume needs the --out"),
     ],
 )

@@ -69,12 +69,16 @@ def compare(
     with console.reporting_failure(), _progress() as progress:
         result = job.execute(progress)
     table = Table("method", box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 0, 0, 1))
-    for heading in ("converged", "rounds", "calls", "sent", "loss", "seconds"):
+    tested = [key for key in ("test_accuracy", "test_mse") if any(key in each for each in result["results"])]
+    for heading in ("converged", "rounds", "calls", "sent", "loss", "seconds", *tested):
         table.add_column(heading, justify="right")
     for each in result["results"]:
         verdict = "diverged" if "diverged" in each else "yes" if each["converged"] else "no"
         costs = f"{each['rounds']:,}", f"{each['oracle_calls']:,}", decimal(each["bytes_sent"])
-        table.add_row(each["method"], verdict, *costs, f"{each['loss']:.8g}", f"{each['seconds']:.2f}")
+        scores = (f"{each.get(key, math.nan):.4g}" for key in tested)
+        table.add_row(
+            each["method"], verdict, *costs, f"{each['loss']:.8g}", f"{each['seconds']:.2f}", *scores
+        )
     console.console(stderr=json).print(table)
     notes = [(trial.row.name, note) for trial in job.trials for note in trial.driver.notes]
     console.print_facts([*_setting(job.trials[0]), *notes, ("results", job.folder)], stderr=json)

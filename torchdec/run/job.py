@@ -7,6 +7,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from torch import Tensor
+
 from torchdec.common.checks import suggestion
 from torchdec.optim import table
 from torchdec.run import model_file, output, plots
@@ -44,6 +46,12 @@ class Trial:
                 progress(self.training)
 
             self.training.run(observe, pause)
+
+    def export(self) -> tuple[dict[str, Tensor], dict[str, float]]:
+        """The trained model, and its scores on the test data."""
+        with self.driver.optimizer.solution():
+            state = self.problem.export()
+        return state, model_file.score_on_test(self.config, self.data, state)
 
     def result(self) -> dict[str, Any]:
         last, driver = dict(self.training.history[-1]), self.driver
@@ -86,9 +94,8 @@ class Run:
 
             trial.train(folder / "tensorboard", progress, pause)
             self.checkpoints.save()  # so that a finished run can go on with more --steps
-        with trial.driver.optimizer.solution():
-            state = trial.problem.export()
-        result = trial.result() | model_file.score_on_test(trial.config, trial.data, state)
+        state, scores = trial.export()
+        result = trial.result() | scores
         if writes:
             model_file.save_model(folder / "model.pt", trial.config, trial.data, state)
             plots.convergence(folder / "convergence.png", trial.training)
@@ -131,7 +138,7 @@ class Comparison:
         for trial in self.trials:
             try:
                 trial.train(self.folder / "tensorboard" / trial.row.name, progress)
-                results.append(trial.result())
+                results.append(trial.result() | trial.export()[1])
             except FloatingPointError as error:  # the other methods' results are still wanted
                 trial.training.history.pop()
                 results.append(trial.result() | {"diverged": str(error)})

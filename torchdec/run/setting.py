@@ -29,6 +29,8 @@ def prepare(config: Config) -> Setting:
         if model.kind != "synthetic":
             constant = config.intercept and model.kind == "linear"
             source = Source(config, classify=model.classifies, constant_feature=constant)
+        elif config.data != "digits" or config.test:
+            raise ValueError(f"--model {config.model} makes its own data: leave out --data and --test")
     if source and source.nodes and config.nodes not in (None, source.nodes):
         raise ValueError(f"the data has {source.nodes} holders, not {config.nodes}: leave out --nodes")
     net = build_network(config, config.nodes or (source.nodes if source else None))
