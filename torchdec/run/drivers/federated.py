@@ -12,7 +12,7 @@ from torchdec.optim.federated.chosen import sparse_rows
 from torchdec.oracles.batches import ConstantBatch
 from torchdec.run.drivers.gradient import GradientDriver
 from torchdec.run.drivers.sampling import batch_policy
-from torchdec.run.drivers.wrapped import WrappedDriver
+from torchdec.run.drivers.wrapped import NEURAL_SGD_LR, WrappedDriver
 
 
 class FederatedDriver(WrappedDriver, GradientDriver):
@@ -41,6 +41,8 @@ class FederatedDriver(WrappedDriver, GradientDriver):
     def arguments(self, **known: Any) -> dict[str, Any]:
         if "rows" in self.config.options:
             raise ValueError("the shards' sizes come from the data: leave out the option 'rows'")
+        if not self.problem.convex:  # its smoothness is only a guide: take Gossip's and FedAvg's default
+            known["lr"] = self.config.lr or NEURAL_SGD_LR
         return super().arguments(rows=self.problem.shards.sizes, **known)
 
     def query(self) -> None:

@@ -1,0 +1,88 @@
+"""Three ranks against the simulation, and the counted bytes against those that are really sent."""
+
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+
+import torchdec as td
+from tests.optim.harness import Rig
+from tests.ranks import on_ranks
+from torchdec.optim import table
+from torchdec.run.config import Config
+from torchdec.run.job import Trial
+from torchdec.run.setting import prepare
+
+COMPRESSORS = ["top-k:2", "random-k:2", "sign", "quantize:3", "none"]
+RUNS = {
+    "FedAvg": {
+        "clients": 2,
+        "local_steps": 2,
+        "proximal": 0.1,
+        "compressor": "quantize:7",
+        "server_optimizer": "adam",
+    },
+    "Scaffold": {"clients": 1, "local_steps": 2},
+    "Choco": {"compressor": "sign"},
+    "AccVREXTRA": {},
+    "ADFS": {},
+    "SPAG": {},
+}
+
+
+def carried(name, topology, **options):
+    """The bytes that this rank hands to torch.distributed in 6 steps, the count, and the answer."""
+    rig = Rig(name, td.Network(topology, 3), **options)
+    with mock.patch.object(dist, "batch_isend_irecv", wraps=dist.batch_isend_irecv) as spy:
+        rig.run(6)
+    sent = sum(op.tensor.nbytes for call in spy.call_args_list for op in call.args[0] if op.op is dist.isend)
+    return sent, rig.net.bytes_sent, rig.answer()
+
+
+def ranks_choco():
+    return {compressor: carried("Choco", "path", compressor=compressor) for compressor in COMPRESSORS}
+
+
+def ranks_fedavg():
+    return {name: carried("FedAvg", "server", compressor=name, local_steps=1) for name in COMPRESSORS}
+
+
+def ranks_trials():
+    outcomes = {}
+    for name, options in RUNS.items():
+        graph = "server" if table.find(name).graphs == "server" else "ring"
+        extra = {"optimizer": "adam", "batch_size": 8} if name == "FedAvg" else {}
+        config = Config(
+            method=name, graph=graph, nodes=5, partition="dirichlet", l2=0.1, options=options, **extra
+        )
+        driver = Trial(config, prepare(config)).driver
+        for _ in range(14):
+            driver.step()
+        outcomes[name] = driver.measure().loss, driver.net.bytes_sent, driver.oracle_calls, driver.samples
+    return outcomes
+
+
+@pytest.mark.parametrize("compressor", COMPRESSORS)
+def test_choco_counts_the_bytes_that_the_transport_carries(compressor):
+    sent, counted, answers = zip(*(own[compressor] for own in on_ranks(ranks_choco)), strict=True)
+    _, simulated, expected = carried("Choco", "path", compressor=compressor)
+    assert counted == (sum(sent),) * 3 == (simulated,) * 3
+    torch.testing.assert_close(torch.cat(answers), expected, rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("compressor", COMPRESSORS)
+def test_fedavg_sends_packed_messages_to_the_server(compressor):
+    sent, counted, answers = zip(*(own[compressor] for own in on_ranks(ranks_fedavg)), strict=True)
+    each_way_down = 6 * Rig.width * 8
+    assert sent[0] == 0 and sent[1] == sent[2]  # the server lives with client 0
+    assert counted == (3 * (sent[1] + each_way_down),) * 3
+    expected = carried("FedAvg", "server", compressor=compressor, local_steps=1)[2]
+    torch.testing.assert_close(torch.cat(answers), expected, rtol=0, atol=1e-10)
+
+
+def test_unequal_shards_and_ranks_without_clients_give_the_simulations_results():
+    simulated = ranks_trials()
+    for outcomes in on_ranks(ranks_trials):
+        for name in RUNS:
+            assert outcomes[name] == pytest.approx(simulated[name], rel=1e-9), name
