@@ -67,16 +67,16 @@ class Links:
         return multiply(matrix, rows, rows_sum_to_zero=zero_sums)
 
     def add_pull(self, target: Tensor, own: Tensor, halo: Tensor) -> None:
-        """Add (M - I) times the rows to `target`, which may have any shape, layout and dtype."""
+        """Add (M - I) times the rows to `target`, of any shape, layout and dtype. May overwrite `halo`."""
         wide = torch.promote_types(target.dtype, torch.float32)
         if len(own) > 1 or not self.weights.balanced:
             pull = self.product("pull", own.to(wide), halo.to(wide) if len(halo) else None)
             target.add_(pull.view(target.shape).to(target.device))
         elif len(halo):  # one node: a few scaled differences are far quicker than a product with one row
             own, (first, *shares) = own.to(wide), self._shares
-            pull = halo[:1].to(wide) - own
+            pull = halo[:1].to(wide).sub_(own)
             for j, share in enumerate(shares, start=1):
-                pull.add_(halo[j].to(wide) - own, alpha=share / first)
+                pull.add_(halo[j : j + 1].to(wide).sub_(own), alpha=share / first)
             target.add_(pull.view(target.shape).to(target.device), alpha=first)
 
     @cached_property

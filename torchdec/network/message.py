@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdec.network.exchange import Exchange
 
 # Columns mixed at a time. On a CPU the temporaries then stay in the cache; elsewhere launches cost more.
-CPU_COLUMNS, DEVICE_COLUMNS = 2**16, 2**23
+CPU_COLUMNS, DEVICE_COLUMNS = 2**18, 2**23
 
 
 class Message:

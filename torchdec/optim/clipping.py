@@ -1,5 +1,6 @@
 """Gradient clipping that keeps the nodes apart."""
 
+import math
 from collections.abc import Iterable
 
 import torch
@@ -29,23 +30,35 @@ def clip_grad_norm_(
                 f"a parameter of shape {tuple(p.shape)} is not stacked for this network's {nodes} local "
                 "node(s): use td.Replicas(model, net) or net.replicate(tensor)"
             )
-        if p.grad is None or not p.numel():
-            continue
-        if p.grad.is_sparse and nodes > 1:
-            raise ValueError("sparse gradients cannot be clipped by node: build the layer with sparse=False")
-        if p.grad.is_sparse:
-            p.grad = p.grad.coalesce()
-        grads.append(p.grad.values()[None] if p.grad.is_sparse else node_rows(p.grad, p))
+        if p.grad is not None and p.numel():
+            grads.append(_rows_and_owners(p))
     if not grads:
         return torch.zeros(nodes)
-    parts = [_norms(grad, float(norm_type)).to(grads[0].device) for grad in grads]
-    norms = _norms(torch.stack(parts, dim=1), float(norm_type))
+    order, device = float(norm_type), grads[0][0].device
+    parts = [_node_norms(rows, owners, nodes, order).to(device) for rows, owners in grads]
+    norms = torch.linalg.vector_norm(torch.stack(parts), order, dim=0)
     factors = (max_norm / (norms + 1e-6)).clamp_(max=1)
-    for grad in grads:
-        grad.mul_(factors.to(grad.device).view(-1, *[1] * (grad.ndim - 1)))
+    for rows, owners in grads:
+        own = factors.to(rows.device) if owners is None else factors.to(rows.device)[owners]
+        rows.mul_(own.view(-1, *[1] * (rows.ndim - 1)))
     return norms
 
 
-def _norms(rows: Tensor, order: float) -> Tensor:
+def _rows_and_owners(p: Tensor) -> tuple[Tensor, Tensor | None]:
+    """A view of the gradient with a row per node, or for a sparse one its values and the node of each."""
+    assert p.grad is not None
+    if not p.grad.is_sparse:
+        return node_rows(p.grad, p), None
+    p.grad = p.grad.coalesce()
+    first = p.grad.indices()[0]
+    return p.grad.values(), first if is_stacked(p) else torch.zeros_like(first)
+
+
+def _node_norms(rows: Tensor, owners: Tensor | None, nodes: int, order: float) -> Tensor:
     wide = torch.promote_types(rows.dtype, torch.float32)
-    return torch.linalg.vector_norm(rows[..., None], order, dim=tuple(range(1, rows.ndim + 1)), dtype=wide)
+    norms = torch.linalg.vector_norm(rows[..., None], order, dim=tuple(range(1, rows.ndim + 1)), dtype=wide)
+    if owners is None:
+        return norms
+    if order == math.inf:
+        return norms.new_zeros(nodes).scatter_reduce_(0, owners, norms, "amax")
+    return norms.new_zeros(nodes).index_add_(0, owners, norms**order) ** (1 / order)

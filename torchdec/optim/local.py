@@ -53,11 +53,12 @@ def step_rows(optimizer: Optimizer, rows: Tensor) -> None:
     """
     if not is_elementwise(optimizer):  # there is one local node, and it rests
         return
+    rows = rows.to(parameters(optimizer)[0].device)
     chosen = [p for p in parameters(optimizer) if p.grad is not None or (p.requires_grad and not len(rows))]
     wholes = [(p.data, p.grad, _entries(optimizer, p)) for p in chosen]
     for p, (values, grad, entries) in zip(chosen, wholes, strict=True):
         p.grad, p.data = None, node_rows(values, p)[rows]
-        p.grad = torch.zeros_like(p) if grad is None else node_rows(grad, p)[rows]
+        p.grad = torch.zeros_like(p) if grad is None else node_rows(grad, p).index_select(0, rows).to_dense()
         optimizer.state[p].update({key: node_rows(value, p)[rows] for key, value in entries.items()})
     try:
         optimizer.step()

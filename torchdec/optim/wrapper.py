@@ -85,10 +85,11 @@ class Wrapper(Optimizer):
         raise ValueError(f"{type(self).__name__} cannot gain parameters mid-run: build a new optimizer")
 
     def _local_step(self, rows: Tensor | None = None) -> None:
-        """The inner optimizer's step, on all local nodes or on those at `rows`. None after an overflow."""
+        """The inner optimizer's step, on all local nodes or on those at `rows`, unless it overflowed."""
         if self._overflowed:
             return
-        if rows is not None and len(rows) < self._flat.rows:
+        sparse = (p.grad is not None and p.grad.is_sparse and is_stacked(p) for p in self._flat.parameters)
+        if rows is not None and (len(rows) < self._flat.rows or any(sparse)):
             local.step_rows(self.optimizer, rows)
         elif self._closure is None:
             self.optimizer.step()

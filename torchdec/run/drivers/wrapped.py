@@ -1,11 +1,12 @@
 """The driver of methods that wrap a torch optimizer."""
 
-from typing import Any
+from typing import Any, cast
 
 import torch
 
-from torchdec.common.checks import one_of
+from torchdec.common.checks import count, one_of
 from torchdec.optim.local import ELEMENTWISE
+from torchdec.optim.smooth.gradient_tracking import tracking_step
 from torchdec.run.drivers.base import Driver
 
 OPTIMIZERS = {kind.__name__.lower(): kind for kind in ELEMENTWISE} | {"momentum": torch.optim.SGD}
@@ -40,6 +41,17 @@ class WrappedDriver(Driver):
         """None leaves an adaptive optimizer, whose step does not scale with the loss, at torch's default."""
         if name not in ("sgd", "momentum", "asgd"):
             return None
-        smoothness = getattr(self.problem, "smoothness", None) if self.problem.convex else None
-        lr = 1 / smoothness if smoothness else NEURAL_SGD_LR
+        lr = self._convex_lr() if self.problem.convex else NEURAL_SGD_LR
         return lr * (1 - MOMENTUM) if name == "momentum" else lr
+
+    def _convex_lr(self) -> float:
+        """1/L, or less where tracking or a delayed exchange would make that unstable."""
+        problem: Any = self.problem
+        options = self.config.options
+        if options.get("track"):
+            form = "plain" if options.get("overlap") else "half"
+            period = count("period", cast(int, options.get("period", 1)))
+            return tracking_step(self.net, problem.smoothness, problem.strong_convexity, form) / period
+        if options.get("overlap"):  # X' = M X - lr G is stable below (1 + M's least eigenvalue) / L
+            return (1 + min(0, self.net.spectrum.mixing_min)) / (2 * problem.smoothness)
+        return 1 / problem.smoothness
