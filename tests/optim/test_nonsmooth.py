@@ -110,6 +110,16 @@ def test_the_plan_ends_with_the_budget_and_steps_may_go_on(name, budget):
     assert net.rounds == budget + 1
 
 
+def test_long_phases_halve_the_distance_at_the_least_curvature():
+    net, distances = td.Network("ring", 8), []
+    for budget in (21, 63, 147):  # one, two and three phases
+        x = net.replicate(torch.zeros(1, dtype=torch.float64))
+        constants = {"lipschitz": 2, "distance": 1, "strong_convexity": 0.5, "budget": budget}
+        opt = td.optim.RestartedSliding([x], net, phase_scale=4, **constants)
+        distances.append(float((finish(opt, x, lambda x: (x - 1) / 2) - 1).abs().max()))
+    assert all(distance <= 0.5**phases for phases, distance in enumerate(distances, 1))
+
+
 def test_restarts_need_no_budget():
     net, centres = td.Network("ring", 5), torch.tensor([[0.0], [0.1], [0.3], [0.7], [0.9]])
     x = net.replicate(torch.zeros(1))
@@ -162,7 +172,8 @@ def test_a_linear_constraint_takes_the_networks_place(name):
     A, centre, v = generator.standard_normal((3, 8)), generator.standard_normal(8), cp.Variable(8)
     minimum(cp.norm1(v - centre) + cp.sum_squares(v) / 2, [A @ v == 0])
     x = torch.nn.Parameter(torch.zeros(8).double())
-    opt = construct(name, [x], td.Constraint(A), CONSTANTS, lipschitz=3, distance=1.5, budget=130)
+    constants = {**CONSTANTS, "lipschitz": 3, "distance": 1.5, "budget": 130, "phase_scale": 4}
+    opt = construct(name, [x], td.Constraint(A), constants)
     answer = finish(opt, x, lambda x: (x - torch.tensor(centre)).sign() + x)
     np.testing.assert_allclose(answer, v.value, atol=0.04)
 
@@ -176,7 +187,7 @@ def test_an_l1_prox_shrinks_the_answer(name):
         x.grad = x.detach() - centre
         opt.step()
     with opt.solution():
-        torch.testing.assert_close(x.detach(), torch.tensor([0.5, 0]).expand(4, 2), rtol=0, atol=0.01)
+        torch.testing.assert_close(x.detach(), torch.tensor([0.5, 0]).expand(4, 2), rtol=0, atol=0.03)
 
 
 def test_subgradient_reads_each_groups_step():

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -18,12 +19,13 @@ class NonsmoothLinear(Linear):
     """A loss whose slope in each margin lies between -1 and 1."""
 
     smooth = False
+    reach: ClassVar[float] = 1.0  # the margins to expect, over the size of the targets
 
     @cached_property
     def distance(self) -> float:
         """R: an estimate of the solution's norm, at most what the regularizer allows.
 
-        Weights of this norm, pointing anywhere, give margins about twice the size of the targets.
+        Weights of this norm, pointing anywhere, give margins of `reach` times the size of the targets.
         """
         mean_square = float(self.net.average(self._squared_norms)) / self.features
         if mean_square == 0:
@@ -31,7 +33,7 @@ class NonsmoothLinear(Linear):
         design, targets = self._on(None)
         sizes = design.node_sums(targets.abs().sum(1, keepdim=True) * design.weights, len(self.x))
         start_loss, mu = float(self.net.average(sizes)) or 1.0, self.strong_convexity
-        estimate = 2 * start_loss / math.sqrt(self.outputs * mean_square)
+        estimate = self.reach * start_loss / math.sqrt(self.outputs * mean_square)
         return rounded(min(estimate, math.sqrt(start_loss / mu)) if mu else estimate)
 
     @cached_property
@@ -62,6 +64,7 @@ class SVM(NonsmoothLinear):
     """The hinge loss on classes 0 and 1. With more classes, the sum of each one's against the rest."""
 
     classifies = True
+    reach = 4.0  # most rows end far beyond the hinge
 
     def _encode(self, targets: Tensor) -> Tensor:
         return 2 * class_indicators(targets, self.shards) - 1
