@@ -3,12 +3,13 @@
 import os
 import time
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any, Self
 
 import torch
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
-from tensorboard.summary.writer.event_file_writer import EventFileWriter
+from tensorboard.summary.writer.record_writer import RecordWriter
 from torch import Tensor
 
 from torchdec.network.network import Network
@@ -27,7 +28,13 @@ class Monitor:
         self, logdir: str | os.PathLike[str], net: Network, *, resume_step: int | None = None
     ) -> None:
         self.net = net
-        self._writer = EventFileWriter(os.fspath(logdir), flush_secs=5) if net.transport.rank == 0 else None
+        self._writer = None
+        if net.transport.rank == 0:
+            # TensorBoard's own writer has a thread, which would take a core from small, fast steps.
+            Path(logdir).mkdir(parents=True, exist_ok=True)
+            name = f"events.out.tfevents.{time.time_ns()}.{os.getpid()}"
+            self._writer = RecordWriter(Path(logdir, name).open("xb", buffering=0))  # noqa: SIM115
+        self._write(0, file_version="brain.Event:2")
         if resume_step is not None:
             self._write(resume_step + 1, session_log={"status": "START"})
 
@@ -75,4 +82,4 @@ class Monitor:
 
     def _write(self, step: int, **content: Any) -> None:
         if self._writer:
-            self._writer.add_event(Event(wall_time=time.time(), step=step, **content))
+            self._writer.write(Event(wall_time=time.time(), step=step, **content).SerializeToString())
