@@ -70,17 +70,17 @@ class ACSA(DualDescent):
     def _close_plan(self, s: State) -> None:
         self._open(s)
 
-    def _iterate(self, s: State, query: Tensor, x: Tensor) -> Tensor:
+    def _iterate(self, s: State, query: Tensor, response: Tensor) -> Tensor:
         if s.run == len(self.lengths):
             s.responses += 1
-            s.X.lerp_(x, 1 / s.responses)
+            s.X.lerp_(response, 1 / s.responses)
             return query
-        s.X = x
-        return self._descend(s, query, x)
+        s.X = response
+        return self._descend(s, query, response)
 
-    def _descend(self, s: State, query: Tensor, x: Tensor) -> Tensor:
+    def _descend(self, s: State, query: Tensor, response: Tensor) -> Tensor:
         a, g, nu = self._weights(s)
-        move = (query - s.Z).mul_(nu).sub_(self._dual_gradient(x))
+        move = (query - s.Z).mul_(nu).sub_(self._dual_gradient(response))
         if s.penalty:
             move.sub_(query - s.C, alpha=s.penalty)
         s.Y.lerp_(s.Z.add_(move, alpha=a / (nu + g)), a)

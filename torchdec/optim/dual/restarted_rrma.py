@@ -56,7 +56,7 @@ class RestartedRRMA(RRMA):
             return 1
         assert self.period
         draws = 64 * self.noise / max(s.G, 1e-300) / (1 if s.probing else self.period)
-        return math.ceil(min(draws, self.max_batch))
+        return math.ceil(min(self.max_batch, draws))
 
     def _unbudgeted_steps(self) -> int:
         if self.period is None:
@@ -82,14 +82,14 @@ class RestartedRRMA(RRMA):
         self._open(s)
         s.probing = self.noise > 0
 
-    def _iterate(self, s: State, query: Tensor, x: Tensor) -> Tensor:
+    def _iterate(self, s: State, query: Tensor, response: Tensor) -> Tensor:
         if not self.noise:
-            return super()._iterate(s, query, x)
+            return super()._iterate(s, query, response)
         if not s.probing:
-            return self._descend(s, query, x)
-        value = self._inner(x, self._dual_gradient(x))
+            return self._descend(s, query, response)
+        value = self._inner(response, self._dual_gradient(response))
         if not value >= s.lowest:
-            s.lowest, s.best_Y, s.best_X = value, query.clone(), x.clone()
+            s.lowest, s.best_Y, s.best_X = value, query.clone(), response.clone()
         s.probing, s.paths_left = False, s.paths_left - 1
         if not s.paths_left:
             s.origin, s.X, s.G = s.best_Y, s.best_X, s.lowest

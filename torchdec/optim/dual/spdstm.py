@@ -40,10 +40,10 @@ class SPDSTM(DualDescent):
     def _start(self, y: Tensor) -> State:
         return State(Z=y, X=torch.zeros_like(y), tau=1.0)
 
-    def _iterate(self, s: State, query: Tensor, x: Tensor) -> Tensor:
+    def _iterate(self, s: State, query: Tensor, response: Tensor) -> Tensor:
         # A = c Lp alpha², so tau alone carries the sequence.
-        alpha, gradient = self.first_alpha / s.tau, self._dual_gradient(x)
-        s.X.lerp_(x, s.tau)
+        alpha, gradient = self.first_alpha / s.tau, self._dual_gradient(response)
+        s.X.lerp_(response, s.tau)
         s.Z.sub_(gradient, alpha=alpha)
         y = query.sub(gradient, alpha=s.tau * alpha)
         s.tau = 2 / (1 + math.sqrt(1 + 4 / s.tau**2))

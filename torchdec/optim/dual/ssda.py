@@ -39,12 +39,12 @@ class SSDA(DualDescent):
     def _start(self, y: Tensor) -> State:
         return State(Y=y, t=0)
 
-    def _iterate(self, s: State, query: Tensor, x: Tensor) -> Tensor:
-        y = query.sub(self._dual_gradient(x), alpha=1 / self.dual_smoothness)
-        move, s.X, s.Y = y - s.Y, x, y
+    def _iterate(self, s: State, query: Tensor, response: Tensor) -> Tensor:
+        y = query.sub(self._dual_gradient(response), alpha=1 / self.dual_smoothness)
+        move, s.X, s.Y = y - s.Y, response, y
         if not self.adaptive:
             return y.add(move, alpha=momentum(self._rate**2))
-        s.t = 0 if self._inner(x, move) > 0 else s.t + 1
+        s.t = 0 if self._inner(response, move) > 0 else s.t + 1
         return y.add(move, alpha=s.t / (s.t + 3))
 
 

@@ -43,9 +43,11 @@ class SSTMsc(DualDescent):
     def _start(self, y: Tensor) -> State:
         return State(Z=y, tau=1.0, gamma=self.dual_smoothness + self.dual_convexity)
 
-    def _iterate(self, s: State, query: Tensor, x: Tensor) -> Tensor:
-        move = (query - s.Z).mul_(self.dual_convexity).sub_(self._dual_gradient(x)).mul_(s.tau / s.gamma)
-        s.X, y = x, query.add(move, alpha=s.tau)
+    def _iterate(self, s: State, query: Tensor, response: Tensor) -> Tensor:
+        move = (
+            (query - s.Z).mul_(self.dual_convexity).sub_(self._dual_gradient(response)).mul_(s.tau / s.gamma)
+        )
+        s.X, y = response, query.add(move, alpha=s.tau)
         s.Z.add_(move)
         s.tau = 2 / (1 + math.sqrt(1 + 4 * self.dual_smoothness / s.gamma))
         s.gamma += s.tau * (self.dual_convexity - s.gamma)

@@ -62,7 +62,7 @@ class SaddleMethod(Method):
         return torch.zeros_like(z).index_copy_(1, self._shared, gap)
 
     def _multiplier_lr(self, product: float) -> float:
-        """The step of the consensus multipliers whose product with any shared group's lr is in bounds."""
+        """The multipliers' step. Stability bounds its `product` with the shared groups' largest lr."""
         rates = [group["lr"] for group in self.param_groups if not group.get("local")]
         return product / positive("lr", max(rates))
 
