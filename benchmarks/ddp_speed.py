@@ -3,7 +3,7 @@
 An MLP 784-1024-1024-10 with batches of 256 and SGD with momentum, on 4 gloo ranks of one thread each. The
 slow link is the loopback of a network namespace, limited to 2 Gbit/s in all by `tc tbf`, so the benchmark
 needs Linux and iproute2. DDP and Decent-DP 0.2.3 use 2 MB buckets; Gossip and Decent-DP use their one-peer
-exponential graphs. The variants take turns, and each time is the median of 5 runs of 16 steps. "Slowed" adds
+exponential graphs. The variants take turns, and each time is the median of 7 runs of 10 steps. "Slowed" adds
 a pause of 100 ms to one rank, drawn anew in each step. Memory is the peak of all tensors, less that of
 training alone.
 """
@@ -37,23 +37,22 @@ def main():
     python = peer_python("decent-dp", "--no-deps", "decent-dp==0.2.3", "loguru")
 
     def measure(*arguments, rate=None):
-        sizes = ["--steps", 12, "--runs", 3] if quick else ["--steps", 16, "--runs", 5]
+        sizes = ["--steps", 10, "--runs", 5 if quick else 7]
         return launch("benchmarks.support.ddp_steps", *arguments, *sizes, rate=rate, python=python)
 
     rivals = ["ddp", "decent-dp", "overlap"]
     slowed = [f"{variant}/slowed" for variant in rivals]
-    slow = measure(*([*rivals, "overlap-bf16"] if quick else [*LABELS, *slowed]), rate="2gbit")
+    slow = measure(*([*rivals, "overlap-bf16", "alone"] if quick else [*LABELS, *slowed]), rate="2gbit")
     figures = [
         speedup("2 Gbit/s", slow, "overlap", at_least=1.8),
         speedup("2 Gbit/s", slow, "overlap", "decent-dp", at_least=1),
         speedup("2 Gbit/s", slow, "overlap-bf16", at_least=2.3),
+        speedup("2 Gbit/s", slow, "alone"),
     ]
     if quick:
         print("\n".join(figure.row() for figure in figures))
         return
-    figures += [
-        speedup("2 Gbit/s", slow, variant) for variant in ("gossip", "ddp-fp16", "decent-dp", "alone")
-    ]
+    figures += [speedup("2 Gbit/s", slow, variant) for variant in ("gossip", "ddp-fp16", "decent-dp")]
     figures += [speedup("2 Gbit/s, slowed", slow, "overlap", rival, "/slowed") for rival in rivals[:2]]
     fast = measure(*rivals, "gossip", "--memory")
     figures += [speedup("Unlimited", fast, variant, at_least=0.95) for variant in ("overlap", "gossip")]

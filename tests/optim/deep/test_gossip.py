@@ -138,6 +138,11 @@ def test_the_command_line_trains_a_network(flags, in_empty_folder):
     assert result_of(*run, *flags)["accuracy"] > 0.85
 
 
+def test_the_default_step_suits_tracking_on_a_graph_that_mixes_slowly(in_empty_folder):
+    run = ("run", "--method", "gossip", "--model", "mlp", "--graph", "one-peer-ring", "--steps", 500)
+    assert result_of(*run, "--option", "track=true", "--eval-every", 500)["accuracy"] > 0.75
+
+
 @pytest.mark.parametrize(
     ("flags", "words"),
     [

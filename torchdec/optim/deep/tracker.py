@@ -34,8 +34,9 @@ def prepare(s: State, positions: list[int], rows: list[Tensor], net: Network) ->
         forget(s)
     s.owners = nodes
     for i, like in zip(positions, rows, strict=True):
-        for name in {f"S{i}", f"G{i}"} - vars(s).keys():
-            setattr(s, name, torch.zeros_like(like, dtype=torch.promote_types(like.dtype, torch.float32)))
+        if not hasattr(s, f"S{i}"):
+            zeros = torch.zeros_like(like, dtype=torch.promote_types(like.dtype, torch.float32))
+            vars(s).update({f"S{i}": zeros, f"G{i}": zeros.clone()})
 
 
 def forget(s: State) -> None:

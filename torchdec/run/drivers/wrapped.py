@@ -41,8 +41,17 @@ class WrappedDriver(Driver):
         """None leaves an adaptive optimizer, whose step does not scale with the loss, at torch's default."""
         if name not in ("sgd", "momentum", "asgd"):
             return None
-        lr = self._convex_lr() if self.problem.convex else NEURAL_SGD_LR
+        lr = self._convex_lr() if self.problem.convex else self._neural_lr()
         return lr * (1 - MOMENTUM) if name == "momentum" else lr
+
+    def _neural_lr(self) -> float:
+        """A usual step, lowered where the graph mixes too slowly for tracking. 0.4 is from experiment."""
+        if not self.config.options.get("track"):
+            return NEURAL_SGD_LR
+        return min(NEURAL_SGD_LR, 0.4 * tracking_step(self.net, 1, 0, "half") / self._period())
+
+    def _period(self) -> int:
+        return count("period", cast(int, self.config.options.get("period", 1)))
 
     def _convex_lr(self) -> float:
         """1/L, or less where tracking or a delayed exchange would make that unstable."""
@@ -50,8 +59,9 @@ class WrappedDriver(Driver):
         options = self.config.options
         if options.get("track"):
             form = "plain" if options.get("overlap") else "half"
-            period = count("period", cast(int, options.get("period", 1)))
-            return tracking_step(self.net, problem.smoothness, problem.strong_convexity, form) / period
+            return (
+                tracking_step(self.net, problem.smoothness, problem.strong_convexity, form) / self._period()
+            )
         if options.get("overlap"):  # X' = M X - lr G is stable below (1 + M's least eigenvalue) / L
             return (1 + min(0, self.net.spectrum.mixing_min)) / (2 * problem.smoothness)
         return 1 / problem.smoothness
