@@ -83,7 +83,7 @@ def test_what_backward_keeps_does_not_grow_with_the_rounds():
             lambda x, s=saved: s.append(x.numel()) or x, lambda x: x
         ):
             Layer(grid, reg, tol=0, max_rounds=rounds)(q, RAMP.clone().requires_grad_())
-        assert sum(saved) == 2 * q.numel()
+        assert 2 * q.numel() <= sum(saved) < 3 * q.numel()  # the histograms and the duals
 
 
 def test_an_unsolved_backward_pass_is_reported():

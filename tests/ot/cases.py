@@ -32,7 +32,7 @@ def pot(histograms, cost, reg, weights=None):
     """In its cost matrix, POT has the barycenter's bins in the columns."""
     matrix = cost.matrix() if isinstance(cost, td.ot.Grid) else cost
     weights = None if weights is None else (weights / weights.sum()).numpy()
-    options = {"method": "sinkhorn_log", "stopThr": 1e-11, "numItermax": 100_000}
+    options = {"method": "sinkhorn_log", "stopThr": 1e-10, "numItermax": 100_000}
     with np.errstate(divide="ignore"):
         return torch.from_numpy(
             ot.bregman.barycenter(histograms.numpy().T, matrix.numpy().T, reg, weights, **options)

@@ -96,7 +96,9 @@ def test_the_fallback_recovers_from_unstable_momentum(monkeypatch, step, topolog
     monkeypatch.setattr(ibp, "STEP", step)
     q, weights, cost = random_problem(4)
     network = topology and td.Network(topology, 4)
-    result = td.barycenter(q, cost, 0.1, weights=weights, network=network, momentum_rounds=60, tol=1e-9)
+    result = td.barycenter(
+        q, cost, 0.1, weights=weights, network=network, momentum_rounds=60, tol=1e-9, max_rounds=999
+    )
     assert result.converged
     assert distance(result.barycenter, pot(q, cost, 0.1, weights)) < 1e-7
 

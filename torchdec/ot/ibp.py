@@ -12,6 +12,7 @@ derivative of l.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -50,15 +51,25 @@ Observer = Callable[[int, float, Tensor], None]  # rounds, error and the respons
 
 
 def solve(oracle: EntropicOracle, q: Tensor, gossip: Gossip, limits: Limits, observe: Observer) -> Outcome:
-    def respond(duals: Tensor) -> Response:
-        plans = oracle(duals, q)
-        return Response(plans.duals, plans.log_p, plans.p)
-
     def distance(a: Tensor, b: Tensor) -> Tensor:
         return a.exp().sub_(b.exp()).abs_().sum(-1)
 
     start = q.new_zeros(()).expand(*q.shape[:2], oracle.kernel.rows)
-    return iterate(respond, distance, start, gossip, limits, observe)
+    return iterate(partial(_respond, oracle, q), distance, start, gossip, limits, observe)
+
+
+def settle_tails(oracle: EntropicOracle, q: Tensor, duals: Tensor, gossip: Gossip, limits: Limits) -> Outcome:
+    """Go on until the logarithms agree, also in bins with too little mass to show in L1."""
+
+    def distance(a: Tensor, b: Tensor) -> Tensor:
+        return (a - b).abs_().div_(1 + a.abs().minimum(b.abs())).amax(-1)
+
+    return iterate(partial(_respond, oracle, q), distance, duals, gossip, limits)
+
+
+def _respond(oracle: EntropicOracle, q: Tensor, duals: Tensor) -> Response:
+    plans = oracle(duals, q)
+    return Response(plans.duals, plans.log_p, plans.p)
 
 
 def iterate(
@@ -77,7 +88,7 @@ def iterate(
     every, history = max(MEASURE_EVERY, tally.lag + 1), []
     x, velocity = start.contiguous(), torch.zeros_like(start, memory_format=torch.contiguous_format)
     age = start.new_zeros(start.shape[1], 1)  # t, for each problem
-    momentum_rounds = limits.momentum_rounds
+    momentum_rounds, best, least = limits.momentum_rounds, x, math.inf
     gossip.forget()
 
     for step in range(steps := max(1, limits.max_rounds // gossip.span)):
@@ -97,6 +108,8 @@ def iterate(
             observe(*history[-1], measured.gradient)
             if last or (error <= limits.tol and limits.tol):
                 break
+            if error < least:
+                best, least = measured.point, error
             del measured
 
         if rounds > momentum_rounds:
@@ -104,8 +117,8 @@ def iterate(
             continue
         velocity = velocity.to(x.dtype)
         slope = tally.total(gossip.slopes(response.gradient, velocity))
-        if not math.isfinite(slope.sum()):
-            x, momentum_rounds = start.contiguous(), 0
+        if rounds + gossip.span > momentum_rounds or not math.isfinite(slope.sum()):
+            x, momentum_rounds = best, 0  # not the last: duals that have blown up never regain their digits
             gossip.forget()
             continue
         # Sums that were under way at a restart describe a velocity that is gone.

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchdec.ot.gossip import Gossip
-from torchdec.ot.ibp import Limits, Outcome, Response, iterate
+from torchdec.ot.ibp import Limits, Outcome, Response, iterate, settle_tails
 from torchdec.ot.oracle import EntropicOracle
 
 
@@ -55,6 +55,11 @@ class ImplicitGradient(torch.autograd.Function):
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         (q, duals), (oracle, gossip, limits) = ctx.saved_tensors, ctx.solver
         with torch.autocast(q.device.type, enabled=False):
+            if ctx.needs_input_grad[0]:  # an empty bin's gradient depends on where its mass would go
+                settled = settle_tails(oracle, q, duals, gossip, limits)
+                converged("the barycenter's gradient", settled, limits.tol)
+                duals = settled.response.point
+                del settled
             plans = oracle(duals, q)
 
             def respond(a: Tensor) -> Response:

@@ -105,7 +105,7 @@ def barycenter(
 
     if transport.ranks > 1:
         facts = {"the barycenter's shape": shape, "the dtype": str(q.dtype), "reg": reg, "the solver": solver}
-        gradients = {"needing a gradient": any(tracked), "needing the cost's gradient": tracked[2]}
+        gradients = {"which of histograms, weights and cost need gradients": tracked}
         transport.agree(facts | gradients | asdict(limits) | {"the cost": oracle.kernel.summary()})
 
     with torch.no_grad(), torch.autocast(q.device.type, enabled=False):

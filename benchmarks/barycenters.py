@@ -1,0 +1,150 @@
+"""Wasserstein barycenters against POT.
+
+The first 50 threes of MNIST's test set, in float64. `td.barycenter` runs with its default arguments. POT's
+dense and convolutional methods each get a stopping threshold that brings them just within 1e-5 in L1 of the
+answer, and the faster is the rival. Forward plus backward finds the gradients of histograms and weights at
+reg = 0.004 with `Grid`, against autograd through that rival on POT's torch backend. Memory is the peak of a
+process of its own; for forward plus backward, its growth during the pass.
+"""
+
+import gzip
+import json
+import sys
+import time
+import warnings
+from functools import partial
+
+import numpy as np
+import torch
+
+import torchdec as td
+from benchmarks.common import DATA, Figure, last_json, medians, peak_gigabytes, report
+
+ACCURACY, GRID = 1e-5, td.ot.Grid((28, 28))
+
+
+def threes(count):
+    images, labels = (
+        np.frombuffer(gzip.decompress((DATA / "mnist" / f"t10k-{name}-ubyte.gz").read_bytes()), np.uint8)
+        for name in ("images-idx3", "labels-idx1")
+    )
+    chosen = torch.from_numpy(images[16:].reshape(-1, 28, 28)[labels[8:] == 3][:count]).double()
+    return chosen / chosen.sum((1, 2), keepdim=True)
+
+
+def pot(method, images, cost, reg, weights=None, **options):
+    import ot
+
+    if method == "convolutional":  # its default floor under the products would change the answer
+        return ot.bregman.convolutional_barycenter2d(
+            images, reg, weights, stabThr=1e-300, warn=False, **options
+        )
+    return ot.bregman.barycenter(
+        images.reshape(len(images), -1).T, cost, reg, weights, method, warn=False, **options
+    )
+
+
+def error(found, exact):
+    return float((torch.as_tensor(found).flatten() - exact.flatten()).abs().sum())
+
+
+def fastest_of_pot(images, reg, exact):
+    """Its name, its stopping threshold and its call."""
+    inputs, calls = (images.numpy(), GRID.matrix().numpy(), reg), []
+    for method in ("convolutional", "sinkhorn"):  # its others do the same iterations with more work in each
+        threshold = 1e-4
+        while threshold > 1e-12:
+            call, started = partial(pot, method, *inputs, stopThr=threshold), time.perf_counter()
+            reached = error(call(), exact)
+            if reached <= ACCURACY:
+                calls.append((time.perf_counter() - started, method, threshold, call))
+            if not reached > ACCURACY:  # a NaN ends the search too
+                break
+            threshold *= 0.8 * ACCURACY / reached
+    return min(calls)[1:]
+
+
+def speed(images, reg):
+    exact = td.barycenter(images, GRID, reg, tol=1e-10).barycenter
+    method, threshold, theirs = fastest_of_pot(images, reg, exact)
+    ours = (
+        partial(td.barycenter, images, GRID, reg),
+        partial(td.barycenter, images.flatten(1), GRID.matrix(), reg),
+    )
+    rival, *seconds = medians(theirs, *ours, repeats=3)
+    figures = []
+    for kind, call, own, target in zip(("`Grid`", "a dense cost"), ours, seconds, (10, 3), strict=True):
+        reached = error(call().barycenter, exact)
+        assert reached <= ACCURACY, reached
+        detail = f"{own:.3f} s to {reached:.0e}; POT's {method} {rival:.2f} s to {error(theirs(), exact):.0e}"
+        figures.append(
+            Figure(f"speed with {kind}, reg = {reg:g}", rival / own, at_least=target, detail=detail)
+        )
+    return figures, method, threshold
+
+
+def backward(method, threshold=None):
+    import ot  # noqa: F401, so that importing it is not counted
+
+    images, cost = threes(50), GRID.matrix() if method.startswith("sinkhorn") else None
+    target, logits = images[0].clone(), torch.zeros(50, dtype=torch.float64, requires_grad=True)
+    images = (images + 1e-9).requires_grad_()  # so that every pixel's gradient exists for autograd too
+    peaks, seconds = [peak_gigabytes()], []
+    for _ in range(2):
+        started, q, weights = (
+            time.perf_counter(),
+            images / images.sum((1, 2), keepdim=True),
+            logits.softmax(0),
+        )
+        if method == "torchdec":
+            p = td.nn.WassersteinBarycenter(GRID, 4e-3)(q, weights)
+        else:
+            p = pot(method, q, cost, 4e-3, weights, stopThr=float(threshold)).reshape(28, 28)
+        gradient, _ = torch.autograd.grad((p - target).square().sum(), (images, logits))
+        seconds.append(time.perf_counter() - started)
+        peaks.append(peak_gigabytes())
+    return {
+        "seconds": min(seconds),
+        "growth": peaks[1] - peaks[0],
+        "gradient": (images * gradient).flatten().tolist(),
+    }
+
+
+def large():
+    images = torch.nn.functional.interpolate(threes(100)[:, None], (256, 256), mode="bilinear")[:, 0]
+    started = time.perf_counter()
+    result = td.barycenter(images, td.ot.Grid((256, 256)), 4e-3)
+    assert result.converged
+    return {"seconds": time.perf_counter() - started, "rounds": result.rounds, "peak": peak_gigabytes()}
+
+
+def apart(*arguments):
+    return last_json([sys.executable, "-m", "benchmarks.barycenters", *arguments])
+
+
+def main():
+    figures, method, threshold = speed(threes(50), 4e-3)
+    figures += speed(threes(50), 1e-3)[0]
+    own, rival, big = apart("backward", "torchdec"), apart("backward", method, threshold), apart("large")
+    apartness = np.linalg.norm(np.subtract(own["gradient"], rival["gradient"])) / np.linalg.norm(
+        own["gradient"]
+    )
+    timing = (
+        f"{own['seconds']:.2f} s; POT's {method} {rival['seconds']:.2f} s; gradients {apartness:.0e} apart"
+    )
+    memory = f"{1000 * own['growth']:.0f} MB; POT {1000 * rival['growth']:.0f} MB"
+    run = f"float64, reg = 0.004: {big['rounds']} iterations in {big['seconds']:.0f} s"
+    figures += [
+        Figure("forward plus backward, speed", rival["seconds"] / own["seconds"], detail=timing),
+        Figure("forward plus backward, less memory", rival["growth"] / own["growth"], detail=memory),
+        Figure("memory for 100 images of 256 × 256", big["peak"], "GB", at_most=2, detail=run),
+    ]
+    report(__file__, figures)
+
+
+if __name__ == "__main__":
+    warnings.filterwarnings("ignore", module="ot")
+    if len(sys.argv) > 1:
+        print(json.dumps({"backward": backward, "large": large}[sys.argv[1]](*sys.argv[2:])))
+    else:
+        main()
