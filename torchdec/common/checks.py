@@ -12,6 +12,8 @@ def positive(name: str, value: float | None, *, zero: bool = False) -> float:
     """The value as a finite float above 0 (or at 0, with `zero`)."""
     if value is None:
         raise ValueError(f"{name} is missing: pass {name}=")
+    if isinstance(value, str | bool):
+        raise ValueError(f"{name} must be a number, got {value!r}")
     if not math.isfinite(value) or value < 0 or (value == 0 and not zero):
         raise ValueError(
             f"{name} must be a finite number {'of at least' if zero else 'above'} 0, got {value}"

@@ -23,6 +23,7 @@ Stack = TypeVar("Stack", Tensor, list[Tensor])
 Module = TypeVar("Module", bound=torch.nn.Module)
 
 FUSED_NODES = 128  # up to here, several rounds in one process are a single precomputed product
+FUSED_KEPT = 64  # such products, since some methods ask for ever more rounds
 
 
 class Network:
@@ -134,6 +135,8 @@ class Network:
         links, wide = self._next_links(), block if block.dtype == torch.float64 else block.float()
         key = (method, rounds, wide.dtype, wide.device)
         if key not in self._fused:
+            if len(self._fused) == FUSED_KEPT:
+                del self._fused[next(iter(self._fused))]
             identity = torch.eye(self.nodes, dtype=torch.float64)
             matrix = scheme(lambda v: links.product("laplacian", v, None), identity, rounds, self.spectrum)
             self._fused[key] = matrix.to(wide)
