@@ -62,7 +62,8 @@ class Estimator(ABC):
         `closure()` returns each local node's loss at the parameters, as a tensor, an array or numbers.
         It runs without autograd. Fetch a batch before, not inside it.
         """
-        x, values = self._flat.values().clone(), list[Tensor]()
+        x, values = self._flat.values(), list[Tensor]()
+        x = x.clone() if len(self._flat.parameters) == 1 else x  # joining several has made a copy
 
         def evaluate(point: Tensor) -> Tensor:
             if values and rewind:
@@ -174,7 +175,9 @@ class TwoPoint(Estimator):
 
     def _rise(self, x: Tensor, e: Tensor, evaluate: Evaluate) -> Tensor:
         """How much f grows from x to x + r e, up to a term that does not depend on e."""
-        return (evaluate(x.add(e, alpha=self.radius)) - evaluate(x.add(e, alpha=-self.radius))) / 2
+        point = x.add(e, alpha=self.radius)
+        above = evaluate(point)
+        return (above - evaluate(torch.add(x, e, alpha=-self.radius, out=point))) / 2
 
 
 class OnePoint(TwoPoint):
