@@ -1,8 +1,7 @@
 """Rounds between a server and a sample of the nodes. The server lives on rank 0."""
 
 import math
-from collections.abc import Callable
-from numbers import Integral, Real
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -26,9 +25,10 @@ class Cohort:
         self._here = slice(*np.searchsorted(nodes, [local.start, local.stop]))
         self.rows = torch.as_tensor(nodes[self._here] - local.start)
 
-    def mean(self, values: Tensor, weights: np.ndarray | None = None) -> Tensor:
-        """One round: on every rank, the mean of the clients' rows, by the m nodes' `weights` if given."""
-        total = self._shares(weights, values)[self._here] @ values
+    def mean(self, blocks: Sequence[Tensor], weights: np.ndarray | None = None) -> Tensor:
+        """One round: the blocks' mean rows, end to end, on every rank. `weights` are those of all m nodes."""
+        shares = self._shares(weights, blocks[0])[self._here]
+        total = torch.cat([shares @ block for block in blocks])
         self.net.charge(1, len(self.nodes) * 2 * total.nbytes)
         return self.net.transport.reduce(total, "sum")
 
@@ -69,9 +69,13 @@ class ClientSampler:
     def __init__(self, net: Network, clients: float | None, seed: int | None) -> None:
         if clients is None:
             clients = net.nodes
-        elif isinstance(clients, Real) and not isinstance(clients, Integral) and 0 < clients <= 1:
+        elif isinstance(clients, float | np.floating) and 0 < clients <= 1:
             clients = math.ceil(round(clients * net.nodes, 9))
-        if not isinstance(clients, Integral) or isinstance(clients, bool) or not 1 <= clients <= net.nodes:
+        if (
+            isinstance(clients, bool)
+            or not isinstance(clients, int | np.integer)
+            or not 1 <= clients <= net.nodes
+        ):
             raise ValueError(
                 f"clients is how many take part in a round: a whole number from 1 to {net.nodes}, or a share "
                 f"such as 0.1; got {clients!r}"

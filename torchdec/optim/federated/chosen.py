@@ -18,11 +18,20 @@ class ChosenRows(Flat):
 
     def values(self) -> Tensor:
         rows = self._some()
-        return super().values() if rows is None else self._pick(self.parameters, rows)
+        return super().values() if rows is None else self._joined(self._pick(self.parameters, rows))
 
     def gradients(self) -> Tensor:
         rows = self._some()
-        return super().gradients() if rows is None else self._pick([p.grad for p in self.parameters], rows)
+        if rows is None:
+            return super().gradients()
+        return self._joined(self._pick([p.grad for p in self.parameters], rows))
+
+    def by_parameter(self) -> list[Tensor]:
+        """`values()` as a matrix for each parameter, which saves the copy that joins them."""
+        rows = self._some()
+        if rows is None:
+            return [p.detach().reshape(self.rows, -1).to(self.dtype) for p in self.parameters]
+        return [block.to(self.dtype) for block in self._pick(self.parameters, rows)]
 
     def write(self, matrix: Tensor) -> None:
         rows = self._some()
@@ -54,14 +63,23 @@ class ChosenRows(Flat):
         parts = zip(self.parameters, self._split(matrix), strict=True)
         return [part.reshape(len(part), *node_rows(p, p).shape[1:]).to(p.dtype) for p, part in parts]
 
-    def _pick(self, tensors: Sequence[Tensor | None], rows: Tensor) -> Tensor:
-        blocks = [
+    def _pick(self, tensors: Sequence[Tensor | None], rows: Tensor) -> list[Tensor]:
+        return [
             p.new_zeros(len(rows), width)
             if tensor is None or not len(rows)
-            else tensor.detach().index_select(0, rows).to_dense().reshape(len(rows), width)
+            else pick_rows(tensor.detach(), rows).reshape(len(rows), width)
             for p, tensor, width in zip(self.parameters, tensors, self.widths, strict=True)
         ]
-        return torch.cat(blocks, 1).to(self.dtype)
+
+    def _joined(self, blocks: list[Tensor]) -> Tensor:
+        return (torch.cat(blocks, 1) if len(blocks) > 1 else blocks[0]).to(self.dtype)
+
+
+def pick_rows(tensor: Tensor, rows: Tensor) -> Tensor:
+    """Dense rows of a tensor that may be sparse along axis 0."""
+    if tensor.is_sparse and tensor.sparse_dim() == 1 and torch.equal(tensor._indices()[0], rows):
+        return tensor._values()
+    return tensor.index_select(0, rows).to_dense()
 
 
 def sparse_rows(values: Tensor, rows: Tensor, parameter: Tensor) -> Tensor:

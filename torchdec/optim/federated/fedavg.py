@@ -96,13 +96,14 @@ class FedAvg(Wrapper):
             clients.add_to_gradients(self.proximal * self._drift(clients))
         self._local_step(cohort.rows)
         if done + 1 == self.local_steps:
-            self._server.move(self._mean_change(s, cohort, self._drift(clients), round))
+            self._server.move(self._mean_change(s, cohort, clients, round))
             upcoming = self._cohort(round + 1).rows
             self._view(upcoming).write(self._server.flat.values().expand(len(upcoming), -1))
 
-    def _mean_change(self, s: State, cohort: Cohort, changes: Tensor, round: int) -> Tensor:
+    def _mean_change(self, s: State, cohort: Cohort, clients: ChosenRows, round: int) -> Tensor:
         if self._compressor is None:
-            return cohort.mean(changes, self._weights)
+            return cohort.mean(clients.by_parameter(), self._weights) - self._server.flat.values()[0]
+        changes = self._drift(clients)
         decode = partial(self._compressor.decode, step=round, dtype=changes.dtype)
         messages = self._compressor.encode(changes.add_(s.E[cohort.rows]), round, cohort.rows)
         s.E[cohort.rows] = changes.sub_(decode(messages))

@@ -65,7 +65,7 @@ class ADFS(Method):
     def _gradient(self) -> Tensor:
         return torch.empty(0)
 
-    def step(self, closure: Callable[[], Any] | None = None) -> None:
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Some rounds, then one row on every node. A closure is not called."""
         self.advance()
 
