@@ -22,7 +22,7 @@ class SaddleDriver(Driver):
         _check(config, problem, row)
         super().__init__(config, problem, row)
         if not (config.steps or config.rounds):
-            self.notes.append(f"stops after {self.max_steps:,} steps: raise --steps to get closer")
+            self.notes.append(f"takes at most {self.max_steps:,} steps, unless --steps allows more")
 
     def build(self) -> Any:
         config, shards = self.config, self.problem.shards
