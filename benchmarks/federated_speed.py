@@ -56,7 +56,7 @@ class Federation:
 
     def train(self):
         for _ in range(ROUNDS):
-            nodes = self.opt.active_nodes
+            nodes = self.opt.active_nodes if self.opt.net.nodes > CLIENTS else None
             x, y = self.loader.draw(nodes)
             self.opt.zero_grad()
             td.per_node(F.cross_entropy)(self.model(x, nodes=nodes), y).sum().backward()
