@@ -3,8 +3,12 @@
 CommunicationSliding against Subgradient, both with their defaults, on a ring of 20 nodes that hold the digits
 sorted by label: a hinge loss on a ball, and the geometric median of the nodes' mean rows. Each method gets
 the first budget of 25, 50, 100, ... rounds after which the worst node's excess loss is 0.01 of the start's.
+ZOSA solves the median from loss values alone; its target is twice the reference error of one seed.
 """
 
+from functools import partial
+
+import torchdec as td
 from benchmarks.common import Figure, report
 from tests.nonsmooth import solve
 
@@ -31,6 +35,11 @@ def main():
                 detail=detail,
             )
         )
+    opt, error = solve("ZOSA", "median", 100, estimator=partial(td.oracles.TwoPoint, radius=0.004))
+    detail = f"{opt.steps:,} two-point estimates"
+    figures.append(
+        Figure("Geometric median: ZOSA's error after 100 rounds", error, "", at_most=0.038, detail=detail)
+    )
     report(__file__, figures)
 
 

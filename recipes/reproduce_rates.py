@@ -63,7 +63,7 @@ def plot(path, rows):
                 axis.plot(values, claim * np.exp(np.log(fitted["counts"] / claim).mean()), "--", color=colour)
                 label += f" (survey {fitted['survey']:g})"
             axis.loglog(values, fitted["counts"], marker, color=colour, label=label)
-        axis.set_xticks(values, [f"{value:.4g}" for value in values])
+        axis.set_xticks(values, [f"{value:.3g}" for value in values])
         axis.set_xticks([], minor=True)
         axis.set_xlabel(row["variable"])
         axis.set_title(f"{row['cell']}\n{row['method']}", size=9)

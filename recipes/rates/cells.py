@@ -1,7 +1,7 @@
 """The cells of the survey's tables: a method for each, what is swept, and the exponents that it claims."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import networkx as nx
 
@@ -31,7 +31,7 @@ class Cell:
     method: str
     count: Callable  # (method, net, the settings but graph and nodes) -> (rounds, calls)
     settings: dict
-    sweeps: list[Sweep] = field(default_factory=list)
+    sweeps: list[Sweep]
 
     def measure(self, sweep):
         """A point (the variable, rounds, calls) for each value."""
@@ -86,7 +86,6 @@ def fastest(method):
 
 RINGS = (8, 12, 18, 28)
 SHORT_PHASES = "a default phase is too short to halve the distance where the curvature is only μ"
-LOGARITHM = "the logarithm of 1/ε, which the tables hide"
 
 CELLS = [
     fastest("OPAPC"),
@@ -126,7 +125,7 @@ CELLS = [
         [
             Sweep("κ", (25, 100, 400, 1600), 0.5, 1),
             Sweep("χ", RINGS, 0.5, None),
-            Sweep("1/ε", (1e-5, 1e-6, 1e-7, 1e-8), 0, 1, LOGARITHM),
+            Sweep("1/ε", (1e-5, 1e-6, 1e-7, 1e-8), 0, 1),
             Sweep("σ²", (1, 4, 16, 64), 0, 1),
             Sweep("m", (4, 8, 16, 32), 0, -1),
         ],
@@ -175,7 +174,7 @@ CELLS = [
         "SSTMsc",
         batched(DualQuadratic),
         {"kappa": 10, "epsilon": 1e-4, "variance": 1},
-        [Sweep("1/ε", (1e-3, 1e-4, 1e-5, 1e-6), 0, 2, LOGARITHM), Sweep("σ²", (1, 4, 16, 64), 0, 1)],
+        [Sweep("1/ε", (1e-3, 1e-4, 1e-5, 1e-6), 0, 2), Sweep("σ²", (1, 4, 16, 64), 0, 1)],
     ),
     Cell(
         "stochastic dual, non-smooth, strongly convex",

@@ -230,6 +230,8 @@ def test_zosa_needs_its_longer_stages_except_with_coordinates():
     two_point, coordinates = (partial(kind, radius=0.004) for kind in KINDS[::2])
     opt, error = solve("ZOSA", "median", 100, variance=0, estimator=two_point)
     assert opt.steps == 388 and error > 0.1
+    x = opt.net.replicate(torch.zeros(64))
+    assert td.optim.ZOSA([x], opt.net, lipschitz=1, distance=4, budget=100).planned_steps == 21_254
     exact = solve("Sliding", "median", 20)[1]
     assert solve("ZOSA", "median", 20, variance=0, estimator=coordinates)[1] == pytest.approx(exact, rel=1e-3)
 

@@ -18,7 +18,6 @@ DEFAULT_STEPS = 10_000
 class NonsmoothDriver(Driver):
     """Without `--rounds`, a sliding method gets the largest budget that `--steps` can finish."""
 
-    COUNTERS = (*Driver.COUNTERS, "halfway_loss")
     halfway_loss: float | None = None
 
     def build(self) -> Any:
@@ -60,6 +59,9 @@ class NonsmoothDriver(Driver):
             )
         return measures
 
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"halfway_loss": self.halfway_loss}
+
     def _construct(self, known: dict[str, Any]) -> Any:
         return self.row.load()(self.problem.groups(), self.net, **self.arguments(**known))
 
@@ -75,7 +77,7 @@ class NonsmoothDriver(Driver):
     def _constants(self) -> dict[str, Any]:
         """M and R, and the variance that batches and estimates add."""
         config, problem = self.config, self.problem
-        known = {name: getattr(problem, name, None) for name in ("lipschitz", "distance")}
+        known: dict[str, Any] = {name: getattr(problem, name, None) for name in ("lipschitz", "distance")}
         if None in known.values():
             known = self._constants_at_the_start()
         known |= {name: config.options[name] for name in known if name in config.options}
