@@ -1,9 +1,9 @@
 """Wasserstein barycenters against POT.
 
-The first 50 threes of MNIST's test set, in float64. `td.barycenter` runs with its default arguments. POT's
-dense and convolutional methods each get a stopping threshold that brings them just within 1e-5 in L1 of the
-answer, and the faster is the rival. Forward plus backward finds the gradients of histograms and weights at
-reg = 0.004 with `Grid`, against autograd through that rival on POT's torch backend. Memory is the peak of a
+The first 50 threes of MNIST's test set, in float64. `td.barycenter` runs with its default arguments. The
+rival is the faster of POT's dense and convolutional methods, with a stopping threshold that brings it just
+within 1e-5 in L1 of the answer. Forward plus backward finds the gradients of histograms and weights at reg
+= 0.004 with `Grid`, against autograd through that rival on POT's torch backend. Memory is the peak of a
 process of its own; for forward plus backward, its growth during the pass.
 """
 
@@ -49,34 +49,32 @@ def error(found, exact):
 
 
 def fastest_of_pot(images, reg, exact):
-    """Its name, its stopping threshold and its call."""
-    inputs, calls = (images.numpy(), GRID.matrix().numpy(), reg), []
-    for method in ("convolutional", "sinkhorn"):  # its others do the same iterations with more work in each
-        threshold = 1e-4
-        while threshold > 1e-12:
-            call, started = partial(pot, method, *inputs, stopThr=threshold), time.perf_counter()
-            reached = error(call(), exact)
-            if reached <= ACCURACY:
-                calls.append((time.perf_counter() - started, method, threshold, call))
-            if not reached > ACCURACY:  # a NaN ends the search too
-                break
-            threshold *= 0.8 * ACCURACY / reached
-    return min(calls)[1:]
+    """Its name, its stopping threshold, the error that it reaches, and its call."""
+    inputs = images.numpy(), GRID.matrix().numpy(), reg
+    # These two take the same iterations. POT's stabilized and log-domain methods do more work in each.
+    methods = "convolutional", "sinkhorn"
+    probes = medians(*(partial(pot, method, *inputs, numItermax=100) for method in methods), repeats=1)
+    for _, method in sorted(zip(probes, methods, strict=True)):
+        threshold = 2 * ACCURACY
+        for _ in range(3):
+            call = partial(pot, method, *inputs, stopThr=threshold)
+            if (reached := error(call(), exact)) <= ACCURACY:
+                return method, threshold, reached, call
+            threshold *= 0.85 * ACCURACY / reached
+    raise SystemExit(f"POT does not reach {ACCURACY:g} at reg = {reg:g}")
 
 
 def speed(images, reg):
     exact = td.barycenter(images, GRID, reg, tol=1e-10).barycenter
-    method, threshold, theirs = fastest_of_pot(images, reg, exact)
-    ours = (
-        partial(td.barycenter, images, GRID, reg),
-        partial(td.barycenter, images.flatten(1), GRID.matrix(), reg),
-    )
-    rival, *seconds = medians(theirs, *ours, repeats=3)
+    method, threshold, their_error, theirs = fastest_of_pot(images, reg, exact)
+    inputs = (images, GRID), (images.flatten(1), GRID.matrix())
+    ours = [partial(td.barycenter, *pair, reg) for pair in inputs]
+    (rival,), seconds = medians(theirs, repeats=1), medians(*ours, repeats=3)
     figures = []
     for kind, call, own, target in zip(("`Grid`", "a dense cost"), ours, seconds, (10, 3), strict=True):
         reached = error(call().barycenter, exact)
         assert reached <= ACCURACY, reached
-        detail = f"{own:.3f} s to {reached:.0e}; POT's {method} {rival:.2f} s to {error(theirs(), exact):.0e}"
+        detail = f"{own:.3f} s to {reached:.0e}; POT's {method} {rival:.2f} s to {their_error:.0e}"
         figures.append(
             Figure(f"speed with {kind}, reg = {reg:g}", rival / own, at_least=target, detail=detail)
         )
