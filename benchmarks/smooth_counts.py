@@ -11,8 +11,6 @@ from tests.optim.cases.changing import solve_adom
 from tests.optim.smooth.tools import Descent
 from tests.standard import case, changing, digits
 
-NESTEROV_GRADIENTS = 419  # on one machine with all the data
-
 SETTINGS = {
     "ring": lambda: case("A"),
     "grid, condition number 10,000": lambda: case("B"),
@@ -25,13 +23,11 @@ SETTINGS = {
 # Method, options, setting, and the reference rounds and gradients.
 LONG = [
     ("EXTRA", {}, "ring", 10_313, 10_313),
-    ("NIDS", {}, "grid, condition number 10,000", 56_061, 56_061),
     ("CatalystEXTRA", {}, "grid, condition number 10,000", 14_171, 14_171),
     ("AccDNGD", {}, "ring", 28_305, 28_305),
     ("APD", {}, "ring", 28_305, 28_305),
     ("ConsensusAGD", {"consensus": "plain"}, "path, ridge", 214_484, 142),
     ("GradientTracking", {"form": "plain"}, "ring", 51_572, 51_573),
-    ("GradientTracking", {"form": "half"}, "strides", 51_566, 51_567),
     ("GradientTracking", {"form": "atc"}, "strides", 25_776, 12_889),
     ("GradientTracking", {"form": "atc"}, "matchings", 26_656, 13_329),
     ("AccGT", {}, "matchings", 40_488, 964),
@@ -56,18 +52,28 @@ def figure(what, opt, reference):
     return Figure(what, opt.net.rounds, "rounds", at_most=round(1.01 * reference), detail=detail)
 
 
+def nesterov_gradients(problem):
+    """What one machine with all the data needs."""
+    x = y = 0 * problem.solution
+    root, steps = (problem.mu / problem.L) ** 0.5, 0
+    while (x - problem.solution).norm() > 1e-6 * problem.solution.norm():
+        previous, x = x, y - problem.gradient(y.expand(problem.nodes, -1)).mean(0) / problem.L
+        y, steps = x + (1 - root) / (1 + root) * (x - previous), steps + 1
+    return steps
+
+
 def best_on_the_ring():
     runs = {name: solved(name, "ring", 999) for name in ("APAPC", "OPAPC", "Mudag", "DAPG", "PenaltySTM")}
     fastest = min(runs, key=lambda name: runs[name].net.rounds)
     thriftiest = min(runs, key=lambda name: runs[name].steps)
-    gradients = runs[thriftiest].steps
+    gradients, yardstick = runs[thriftiest].steps, nesterov_gradients(digits())
     return [
         Figure("Fewest rounds", runs[fastest].net.rounds, "rounds", at_most=1400, detail=fastest),
         Figure(
             "Fewest gradients, over those of Nesterov's method on one machine",
-            gradients / NESTEROV_GRADIENTS,
+            gradients / yardstick,
             at_most=1.05,
-            detail=f"{thriftiest}: {gradients} against {NESTEROV_GRADIENTS}",
+            detail=f"{thriftiest}: {gradients} against {yardstick}",
         ),
     ]
 

@@ -39,7 +39,7 @@ class ADOM(DualMethod):
     def _start(self, y: Tensor) -> State:
         return State(Z=y, E=accumulator(y))
 
-    def _iterate(self, s: State, zg: Tensor, x: Tensor) -> Tensor:
-        fed_back, gap = self._feedback(s.E, x, -2 * self.L * self.t)
-        s.X, s.Z = x, s.Z.lerp(zg, self.t).add_(fed_back)
+    def _iterate(self, s: State, zg: Tensor, response: Tensor) -> Tensor:
+        fed_back, gap = self._feedback(s.E, response, -2 * self.L * self.t)
+        s.X, s.Z = response, s.Z.lerp(zg, self.t).add_(fed_back)
         return zg.sub(gap, alpha=self.mu).lerp_(s.Z, self.t)

@@ -4,38 +4,40 @@ import math
 import warnings
 from typing import Any
 
+from torchdec.optim.row import Row
 from torchdec.oracles.batches import BatchPolicy, ConstantBatch, LinearBatch
+from torchdec.problems.base import Problem
 from torchdec.problems.smooth import SmoothLinear
+from torchdec.run.config import Config
 from torchdec.run.drivers.base import Driver
 from torchdec.run.drivers.sampling import batch_policy, no_accuracy_rule
 from torchdec.run.regularization import solution_norm, start_loss, target_excess
 
 # Without momentum, a step that falls like 1/k removes the error floor that noise leaves.
 DECAYING = ("DGD", "EXTRA", "NIDS", "GradientTracking", "PushDIGing", "GradientPush")
+WITH_BATCH_RULE = ("ConsensusAGD", "CentralizedSTM", "PenaltySTM")
 
 
 class GradientDriver(Driver):
     """With sampled gradients, it fits the method's constants to the batches."""
 
-    COUNTERS = (*Driver.COUNTERS, "first_lr")
-    first_lr: float | None = None
-    _planned_steps: int | None = None
+    def __init__(self, config: Config, problem: Problem, row: Row) -> None:
+        self._planned_steps: int | None = None
+        super().__init__(config, problem, row)
+        self.first_lr: float | None = self.optimizer.param_groups[0]["lr"] if self._decays() else None
 
     def build(self) -> Any:
         self._check()
+        arguments = self.arguments(**self._constants())
         with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
-            optimizer = self.row.load()(
-                self.problem.groups(), self.net, **self.arguments(**self._constants())
-            )
+            optimizer = self.row.load()(self.problem.groups(), self.net, **arguments)
         self.notes += [str(warning.message) for warning in caught or []]
         return optimizer
 
     def accuracy_batches(self) -> BatchPolicy:
         """The method's own rule for `--epsilon`. Also plans the steps that its theory needs."""
         config, problem, name = self.config, self.problem, self.row.name
-        if name not in ("ConsensusAGD", "CentralizedSTM", "PenaltySTM") or not isinstance(
-            problem, SmoothLinear
-        ):
+        if name not in WITH_BATCH_RULE or not isinstance(problem, SmoothLinear):
             raise no_accuracy_rule(name)
         if config.batch_size:
             raise ValueError("--batch-policy accuracy works out the batch sizes: leave out --batch-size")
@@ -59,20 +61,15 @@ class GradientDriver(Driver):
                 f"{self._planned_steps:,} steps aim at an excess loss of {epsilon:.2g}"
             )
             return self._planned_steps
-        if (
-            self.row.exact
-            and self.config.batch_policy != "constant"
-            and self.problem.convex
-            and not self.estimator
-        ):
+        growing = self.config.batch_policy != "constant"
+        if growing and self.row.exact and self.problem.convex and not self.estimator:
             return max(200_000, super().default_steps())  # the batches grow into whole shards
         return super().default_steps()
 
     def step(self) -> None:
-        if self._decays():
-            groups, mu = self.optimizer.param_groups, getattr(self.problem, "strong_convexity", 0)
-            self.first_lr = self.first_lr or groups[0]["lr"]
-            for group in groups:
+        if self.first_lr:
+            mu = getattr(self.problem, "strong_convexity", 0)
+            for group in self.optimizer.param_groups:
                 group["lr"] = self.first_lr / (1 + mu * self.first_lr * self.steps / 2)
         super().step()
 

@@ -14,8 +14,8 @@ SLOWEST_GROWTH = 1e-3  # of geometric batches, which then reach a thousand times
 def batch_policy(driver: "Driver") -> BatchPolicy | None:
     """From the step to the rows per node, or None where every step takes all rows."""
     config, problem = driver.config, driver.problem
-    size = config.batch_size or getattr(problem, "batch_size", None)
-    if size is None and config.batch_policy == "constant":
+    size = config.batch_size or getattr(problem, "batch_size", 0)
+    if not size and config.batch_policy == "constant":
         return None
     if problem.shards is None:
         raise ValueError(f"{config.model} has no rows to draw: leave out --batch-size and --batch-policy")
