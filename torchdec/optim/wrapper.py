@@ -51,6 +51,7 @@ class Wrapper(Optimizer):
         # An optimizer such as LBFGS calls the closure itself. Set this to False to read the gradients.
         self._passes_closure = not local.is_elementwise(optimizer)
         self._closure: Callable[[], Any] | None = None
+        self._loss: Any = None
         self._trained: list[int] = []  # positions of the parameters that have ever required a gradient
         self._follow_parameters()
         if not self._trained:
