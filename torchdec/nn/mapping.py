@@ -82,7 +82,7 @@ def stacked(results: list[Any]) -> Any:
     flat = [tree_flatten(result) for result in results]
     if any(layout != flat[0][1] for _, layout in flat):
         return results
-    leaves = []
+    leaves: list[Any] = []
     for first, *others in zip(*(values for values, _ in flat), strict=True):
         if isinstance(first, Tensor):
             if not all(isinstance(other, Tensor) and other.shape == first.shape for other in others):
