@@ -21,7 +21,7 @@ parser.add_argument("--data", default="digits")
 parser.add_argument("--data-root", default="datasets")
 parser.add_argument("--epochs", type=int, default=5)
 parser.add_argument("--batch-size", type=int, default=32, help="on each node")
-parser.add_argument("--lr", type=float, default=0.05)
+parser.add_argument("--lr", type=float, default=0.01)
 parser.add_argument("--out", type=Path, default="runs/resnet")
 args = parser.parse_args()
 
