@@ -33,6 +33,13 @@ def node_rows(tensor: Tensor, parameter: Tensor) -> Tensor:
     return tensor.detach() if is_stacked(parameter) else tensor.detach()[None]
 
 
+def pick_rows(tensor: Tensor, rows: Tensor) -> Tensor:
+    """Dense rows of a tensor that may be sparse along axis 0."""
+    if tensor.is_sparse and tensor.sparse_dim() == 1 and torch.equal(tensor._indices()[0], rows):
+        return tensor._values()
+    return tensor.index_select(0, rows).to_dense()
+
+
 def check(optimizer: Optimizer, net: Network, user: str) -> None:
     """Refuse what would couple the nodes of a process, or be ignored in silence."""
     if net.nodes > net.transport.ranks and not is_elementwise(optimizer):
@@ -57,9 +64,11 @@ def step_rows(optimizer: Optimizer, rows: Tensor) -> None:
     chosen = [p for p in parameters(optimizer) if p.grad is not None or (p.requires_grad and not len(rows))]
     wholes = [(p.data, p.grad, _entries(optimizer, p)) for p in chosen]
     for p, (values, grad, entries) in zip(chosen, wholes, strict=True):
-        p.grad, p.data = None, node_rows(values, p)[rows]
-        p.grad = torch.zeros_like(p) if grad is None else node_rows(grad, p).index_select(0, rows).to_dense()
-        optimizer.state[p].update({key: node_rows(value, p)[rows] for key, value in entries.items()})
+        p.grad, p.data = None, pick_rows(node_rows(values, p), rows)
+        p.grad = torch.zeros_like(p) if grad is None else pick_rows(node_rows(grad, p), rows)
+        optimizer.state[p].update(
+            {key: pick_rows(node_rows(value, p), rows) for key, value in entries.items()}
+        )
     try:
         optimizer.step()
     finally:
@@ -68,9 +77,9 @@ def step_rows(optimizer: Optimizer, rows: Tensor) -> None:
             for key, part in _entries(optimizer, p).items():
                 if key not in entries:  # every state starts at 0, but for Rprop's step sizes
                     entries[key] = torch.full_like(values, float(rates[p] or 0) * (key == "step_size"))
-                node_rows(entries[key], p)[rows] = part
+                node_rows(entries[key], p).index_copy_(0, rows, part)
             optimizer.state[p].update(entries)
-            node_rows(values, p)[rows] = p.data
+            node_rows(values, p).index_copy_(0, rows, p.data)
             p.grad, p.data = None, values
             p.grad = grad
 
