@@ -1,0 +1,58 @@
+import ast
+import importlib.metadata
+import re
+import shutil
+import subprocess
+import sys
+import tomllib
+import zipfile
+
+import pytest
+
+from tests.ranks import ROOT
+from torchdec.common.checks import import_extra
+
+SOURCES = sorted(path for path in (ROOT / "torchdec").rglob("*") if path.suffix in (".py", ".pyi"))
+
+
+def test_the_wheel_holds_every_source_the_types_and_the_licence(tmp_path):
+    shutil.copytree(ROOT / "torchdec", tmp_path / "torchdec", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, tmp_path)
+    subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation"], cwd=tmp_path, check=True)
+    names = set(zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))).namelist())
+    assert names >= {"torchdec/py.typed", *(str(path.relative_to(ROOT)) for path in SOURCES)}
+    assert any(name.endswith("licenses/LICENSE") for name in names)
+
+
+def test_every_import_is_declared():
+    def normal(requirement):
+        return re.match(r"[\w-]+", requirement)[0].lower().replace("_", "-")
+
+    declared = set(
+        map(normal, tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"])
+    )
+    imported = set()
+    for node in (node for path in SOURCES for node in ast.walk(ast.parse(path.read_text()))):
+        if isinstance(node, ast.Import):
+            imported |= {alias.name.partition(".")[0] for alias in node.names}
+        elif isinstance(node, ast.ImportFrom) and not node.level:
+            imported.add(node.module.partition(".")[0])
+    providers = importlib.metadata.packages_distributions()
+    foreign = imported - sys.stdlib_module_names - {"torchdec"}
+    assert [name for name in foreign if not declared & set(map(normal, providers[name]))] == []
+
+
+def test_only_the_network_imports_torch_distributed():
+    users = {
+        path.parent.name
+        for path in SOURCES
+        if re.search(r"(import|from) torch\.distributed", path.read_text())
+    }
+    assert users == {"network"}
+
+
+def test_a_missing_extra_is_named_with_its_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "torchvision", None)
+    with pytest.raises(ModuleNotFoundError, match=r'pip install ".\[vision\]"'):
+        import_extra("torchvision", "vision", "MNIST")
