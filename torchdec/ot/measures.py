@@ -25,6 +25,7 @@ def as_measures(histograms: Any, cost: Grid | Tensor, weights: Any = None) -> Me
     """Gradients pass through to the tensors given."""
     values = as_real("histograms", histograms)
     given = tuple(values.shape)
+    shape: tuple[int, ...]
     if not isinstance(cost, Grid):
         shape, bins, wanted = cost.shape[:1], cost.shape[1], f"a cost of shape {tuple(cost.shape)}"
     else:

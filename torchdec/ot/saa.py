@@ -27,9 +27,9 @@ class _OverMeasures(SPDSTM):
         self._gossip, self._shape = gossip, duals.shape
         self.answers: Applied | None = None  # what a round on the answers would show, at no message
 
-    def _iterate(self, s: State, query: Tensor, x: Tensor) -> Tensor:
+    def _iterate(self, s: State, x: Tensor, grad: Tensor) -> Tensor:
         self._tau = s.tau
-        return super()._iterate(s, query, x)
+        return super()._iterate(s, x, grad)
 
     def _dual_gradient(self, x: Tensor) -> Tensor:
         done = self._gossip.apply(x.view(self._shape))

@@ -149,7 +149,7 @@ def _draw(
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(12, 4), dpi=110, layout="constrained")
-    left, middle, right = figure.subfigures(1, 3)
+    left, middle, right = figure.subfigures(1, 3, squeeze=False)[0]
     picks = np.unique(np.linspace(0, len(data.values) - 1, SHOWN).round().astype(int))
     inputs = [data.values[pick] / data.values[pick].sum() for pick in picks]
     left.suptitle(f"{len(picks)} of {len(data.values):,} inputs")
