@@ -26,7 +26,7 @@ def dual_figures():
         yield figure(f"{name}, error after 16,000 rounds", *dual.spent(name, 16_000, error)[0])
 
     variance = 0.01 * float(digits("ridge").solution.square().sum())
-    opt, error, draws = dual.solve_noisy("RestartedRRMA", 60_000, variance=variance, period=4000)
+    opt, error, draws = dual.solve_noisy("RestartedRRMA", 60_000, variance=variance, restart_every=4000)
     for what, measured, reference in (("rounds", opt.net.rounds, 27_973), ("draws", draws, 2.0e6)):
         yield figure(
             f"RestartedRRMA, sampled, {what} to 1e-3", measured, reference, reached=error <= 1e-3, margin=2

@@ -130,6 +130,7 @@ def test_a_checkpoint_resumes_on_another_number_of_ranks():
 
 
 SETTINGS = {"nodes": 7, "partition": "quantity", "method": "NIDS", "batch_size": 200, "steps": 40}
+SETTINGS |= {"oracle": "two-point", "radius": 0.1}  # so that rows and directions are both drawn
 
 
 def ranks_run():

@@ -13,7 +13,7 @@ def test_bilinear_has_the_reference_constants_and_solution():
     problem, alike = bilinear(), bilinear(dealt=True)
     constants = (
         problem.smoothness,
-        problem.row_smoothness,
+        problem.sample_smoothness,
         problem.similarity,
         alike.smoothness,
         alike.similarity,

@@ -127,7 +127,7 @@ def _outcome(trial: "Trial", result: dict[str, Any]) -> list[tuple[str, object]]
     elif error is None:
         verdict = f"budget spent, with the loss down from {trial.training.history[0]['loss']:.6g}"
     else:
-        verdict = f"{'not converged: ' if tol else ''}stopped at a relative error of {error:.2g}"
+        verdict = f"{f'not converged to {tol:g}: ' if tol else ''}stopped at a relative error of {error:.2g}"
     costs = f"{result['rounds']:,} rounds, {result['oracle_calls']:,} oracle calls per node"
     usual = {"loss", "residual", "seconds", "consensus_error"}
     scores = {key: value for key, value in result.items() if isinstance(value, float) and key not in usual}

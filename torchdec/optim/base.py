@@ -1,10 +1,7 @@
 """The base class of the methods: a subclass states its start, its recurrence and its answer."""
 
-import copy
 import inspect
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from types import SimpleNamespace
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
@@ -14,8 +11,7 @@ from torch.optim.optimizer import ParamsT
 from torchdec.network.network import Network
 from torchdec.optim import groups, table
 from torchdec.optim.flat import Flat, adopt
-
-STATE_VERSION = 1
+from torchdec.optim.stateful import State, Stateful, check_state
 
 Params = ParamsT
 
@@ -24,27 +20,17 @@ _add_param_group = inspect.unwrap(torch.optim.Optimizer.add_param_group)
 _state_dict = inspect.unwrap(torch.optim.Optimizer.state_dict)
 
 
-class State(SimpleNamespace):
-    """A method's variables. A tensor has a row per local node; the rest is plain data, equal on all ranks."""
-
-
-class Method(torch.optim.Optimizer):
+class Method(Stateful):
     """One `step()` is one oracle call. Between steps the parameters hold the point to evaluate next.
 
     A subclass sees all parameters as one (k, d) matrix, and implements `_start`, `_iterate` and, where the
     answer is not the point evaluated, `_answer`. Its constructor sets constants only: whatever changes from
     step to step lives in the `State`, so that it is saved.
-
-    Attributes:
-        net: the network.
-        steps: calls of `step()` since the start.
     """
 
     # True where the point evaluated is itself the iterate, so that editing the parameters is sound.
     _follows_edits: ClassVar[bool] = False
     _group_options: ClassVar[tuple[str, ...]] = ()
-    # GradScaler then calls step() after an overflow too. Skipping it would leave the neighbours waiting.
-    _step_supports_amp_scaling = True
 
     def __init__(self, params: Params, net: Network, *, lr: float | None = None) -> None:
         super().__init__(params, {} if lr is None else {"lr": lr})
@@ -58,12 +44,10 @@ class Method(torch.optim.Optimizer):
             raise ValueError(
                 f"{name} got no parameter with requires_grad=True: build them with net.replicate"
             )
-        self.net, self.steps = net, 0
+        self.net = net
         self._flat = Flat([p for group in trained for p in group], len(net.local_nodes))
         self._widths = [sum(p.numel() for p in group) // self._flat.rows for group in trained]
-        self._variables: State | None = None
         self._written: Tensor | None = None
-        self._showing_solution = False
         self._read_groups()
         with net.transport.together():
             self._prox.check_start(self._flat.values())
@@ -99,48 +83,24 @@ class Method(torch.optim.Optimizer):
         s, grad = self._begin(x), self._gradient()
         self._finish(self._iterate(s, x, grad), x, grad)
 
-    @contextmanager
-    def solution(self) -> Iterator[None]:
-        """Inside this block the parameters hold the method's answer; after it, the next point again."""
-        point, showing = self._flat.values().clone(), self._showing_solution
-        if self._variables is not None and not showing:
-            self._flat.write(self._answer(self._variables, point))
-        self._showing_solution = True
-        try:
-            yield
-        finally:
-            self._showing_solution = showing
-            self._flat.write(point)
-
     def restart(self) -> None:
         """Forget the method's variables, and start again from the current parameters."""
-        self._variables, self._written, self.steps = None, None, 0
+        super().restart()
+        self._written = None
 
     def state_dict(self) -> dict[str, Any]:
         """A copy as plain data, made without communication. Tensors under "by_node" have a row per node."""
-        variables = {} if self._variables is None else copy.deepcopy(vars(self._variables))
         state = _state_dict(self)
-        return {
-            **state,
-            "param_groups": [groups.to_plain(group) for group in state["param_groups"]],
-            "version": STATE_VERSION,
-            "method": type(self).__name__,
-            "steps": self.steps,
-            "network": self.net.state_dict(),
-            "by_node": {key: value for key, value in variables.items() if isinstance(value, Tensor)},
-            "shared": {key: value for key, value in variables.items() if not isinstance(value, Tensor)},
-        }
+        plain = [groups.to_plain(group) for group in state["param_groups"]]
+        return {**state, "param_groups": plain, **self._stored_variables()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore the variables and the network's counters. The parameters are the model's to restore."""
         check_state(state_dict, type(self).__name__, self._flat.rows)
         stored = [groups.from_plain(group) for group in state_dict["param_groups"]]
         super().load_state_dict({"state": {}, "param_groups": stored})
-        device = self._flat.parameters[0].device
-        tensors = {key: value.to(device, copy=True) for key, value in state_dict["by_node"].items()}
-        self.steps, self._written = state_dict["steps"], None
-        self._variables = State(**tensors, **copy.deepcopy(state_dict["shared"])) if self.steps else None
-        self.net.load_state_dict(state_dict["network"])
+        self._restore_variables(state_dict)
+        self._written = None
         self._read_groups()
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -148,9 +108,8 @@ class Method(torch.optim.Optimizer):
             raise ValueError(f"{type(self).__name__} cannot gain parameters: build a new optimizer")
         _add_param_group(self, param_group)
 
-    def __getstate__(self) -> dict[str, Any]:
-        # torch would keep only the groups. A scheduler's wrapper of `step` is bound to this instance.
-        return {key: value for key, value in vars(self).items() if key != "step"}
+    def _solution(self, s: State) -> Tensor:
+        return self._answer(s, self._flat.values())
 
     @property
     def _lr(self) -> float | Tensor:
@@ -179,8 +138,7 @@ class Method(torch.optim.Optimizer):
 
     def _begin(self, x: Tensor) -> State:
         name = type(self).__name__
-        if self._showing_solution:
-            raise RuntimeError(f"{name} cannot step inside `with opt.solution()`: leave the block first")
+        self._check_may_step()
         if self._variables is None:
             constants = {k: v for k, v in vars(self).items() if isinstance(v, int | float) and k[0] != "_"}
             self.net.transport.agree({f"{name}'s {key}": f"{value:.9g}" for key, value in constants.items()})
@@ -209,17 +167,3 @@ class Method(torch.optim.Optimizer):
         if not self._follows_edits:
             self._written = point.clone() if point is borrowed[0] else point
         self.steps += 1
-
-
-def check_state(state: dict[str, Any], method: str, rows: int) -> None:
-    """Refuse an optimizer state that another method, a later release or another placement saved."""
-    if state.get("method") != method:
-        raise ValueError(f"this state was saved by {state.get('method', 'another optimizer')}, not {method}")
-    if state["version"] > STATE_VERSION:
-        raise ValueError(f"this state has format version {state['version']}: upgrade torchdec to read it")
-    for tensor in state["by_node"].values():
-        if len(tensor) != rows:
-            raise ValueError(
-                f"this state holds {len(tensor)} nodes and this process {rows}: to resume on another "
-                "number of ranks, use td.save and td.load"
-            )

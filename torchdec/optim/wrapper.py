@@ -1,8 +1,7 @@
 """The base class of methods that take their local steps with any torch optimizer."""
 
 import copy
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -12,24 +11,19 @@ from torch.optim import Optimizer
 from torchdec.network.network import Network
 from torchdec.network.stacked import is_stacked, mark_stacked
 from torchdec.optim import local, table
-from torchdec.optim.base import STATE_VERSION, State, check_state
 from torchdec.optim.flat import Flat, adopt
+from torchdec.optim.stateful import State, Stateful, check_state
 
 
-class Wrapper(Optimizer):
+class Wrapper(Stateful):
     """Shares groups and state with the optimizer inside, so that a scheduler may be given either.
 
-    A subclass implements `_iterate`, which calls `_local_step` and communicates. As in `Method`, what
-    changes from step to step lives in the `State`, so that it is saved.
+    A subclass implements `_iterate`, which calls `_local_step` and communicates. `restart()` leaves the state
+    of the optimizer inside as it is.
 
     Attributes:
         optimizer: the optimizer inside.
-        net: the network.
-        steps: calls of `step()` since the start.
     """
-
-    # GradScaler then calls step() after an overflow too. Skipping it would leave the neighbours waiting.
-    _step_supports_amp_scaling = True
 
     def __init__(self, optimizer: Optimizer, net: Network) -> None:
         name, row = type(self).__name__, table.row_of(type(self))
@@ -40,14 +34,13 @@ class Wrapper(Optimizer):
             )
         if isinstance(getattr(optimizer, "net", None), Network):
             raise TypeError(f"{type(optimizer).__name__} communicates by itself: use it without {name}")
-        self.optimizer, self.net, self.steps = optimizer, net, 0
+        self.optimizer, self.net = optimizer, net
         super().__setstate__({})  # torch's hooks; its constructor would make groups of our own
         adopt(local.parameters(optimizer), net, name)
         if row:
             table.check_graph(row, net.schedule)
         local.check(optimizer, net, name)
-        self._variables: State | None = None
-        self._showing_solution = self._overflowed = False
+        self._overflowed = False
         # An optimizer such as LBFGS calls the closure itself. Set this to False to read the gradients.
         self._passes_closure = not local.is_elementwise(optimizer)
         self._closure: Callable[[], Any] | None = None
@@ -76,10 +69,6 @@ class Wrapper(Optimizer):
     def _iterate(self, s: State) -> None:
         """One step. The gradients are unscaled, and useless if `self._overflowed`."""
         raise NotImplementedError
-
-    def _answer(self, s: State) -> Tensor | None:
-        """The (k, d) estimate of the solution, or None for the parameters. Must not communicate."""
-        return None
 
     def _widen(self, s: State) -> None:
         """Adapt `s` to more trained parameters, after the user has unfrozen or added some."""
@@ -111,10 +100,7 @@ class Wrapper(Optimizer):
 
     def advance(self) -> None:
         """`step()` without a closure, and without torch's hooks and profiler range."""
-        if self._showing_solution:
-            raise RuntimeError(
-                f"{type(self).__name__} cannot step inside `with opt.solution()`: leave the block first"
-            )
+        self._check_may_step()
         if self._follow_parameters() and self._variables is not None:
             self._widen(self._variables)
         if self._variables is None:
@@ -122,26 +108,6 @@ class Wrapper(Optimizer):
         self._overflowed = self._unscale()
         self._iterate(self._variables)
         self.steps += 1
-
-    @contextmanager
-    def solution(self) -> Iterator[None]:
-        """Inside this block the parameters hold the method's answer; after it, what they held before."""
-        showing = self._showing_solution
-        answer = None if self._variables is None or showing else self._answer(self._variables)
-        point = None if answer is None else self._flat.values().clone()
-        if answer is not None:
-            self._flat.write(answer)
-        self._showing_solution = True
-        try:
-            yield
-        finally:
-            self._showing_solution = showing
-            if point is not None:
-                self._flat.write(point)
-
-    def restart(self) -> None:
-        """Forget the method's variables, though not the inner optimizer's, and go on from the parameters."""
-        self._variables, self.steps = None, 0
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         self.optimizer.zero_grad(set_to_none)
@@ -153,20 +119,10 @@ class Wrapper(Optimizer):
 
     def state_dict(self) -> dict[str, Any]:
         """A copy as plain data, made without communication. Tensors under "by_node" have a row per node."""
-        variables = {} if self._variables is None else copy.deepcopy(vars(self._variables))
         groups, by_node = local.state_by_node(self.optimizer, self._flat.rows)
-        return {
-            "state": {},
-            "param_groups": groups,
-            "version": STATE_VERSION,
-            "method": type(self).__name__,
-            "optimizer": type(self.optimizer).__name__,
-            "steps": self.steps,
-            "trained": list(self._trained),
-            "network": self.net.state_dict(),
-            "by_node": by_node | {key: value for key, value in variables.items() if torch.is_tensor(value)},
-            "shared": {key: value for key, value in variables.items() if not torch.is_tensor(value)},
-        }
+        state = {"state": {}, "param_groups": groups, **self._stored_variables()}
+        state["by_node"] |= by_node
+        return state | {"optimizer": type(self.optimizer).__name__, "trained": list(self._trained)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore this optimizer and the network's counters. The parameters are the model's to restore.
@@ -183,16 +139,12 @@ class Wrapper(Optimizer):
         rest = local.load_by_node(self.optimizer, state_dict["param_groups"], state_dict["by_node"])
         self.restart()
         self._train(state_dict["trained"])
-        device = self._flat.parameters[0].device
-        tensors = {key: value.to(device, copy=True) for key, value in rest.items()}
-        self.steps = state_dict["steps"]
-        self._variables = State(**tensors, **copy.deepcopy(state_dict["shared"])) if self.steps else None
-        self.net.load_state_dict(state_dict["network"])
+        self._restore_variables(state_dict | {"by_node": rest})
 
     def __getstate__(self) -> dict[str, Any]:
-        # torch would keep only the groups. A scheduler's wrapper of `step` is bound to this instance.
-        state = {key: value for key, value in vars(self).items() if key != "step"}
-        return state | {"_stacked": list(filter(is_stacked, local.parameters(self.optimizer)))}
+        return super().__getstate__() | {
+            "_stacked": list(filter(is_stacked, local.parameters(self.optimizer)))
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for parameter in state.pop("_stacked"):  # the copy of a parameter loses its mark

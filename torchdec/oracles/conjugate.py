@@ -17,8 +17,8 @@ from torch.nn.utils.rnn import pad_sequence
 from torchdec.common.checks import count, positive
 from torchdec.network.draws import Draws
 from torchdec.network.network import Network
-from torchdec.optim.base import STATE_VERSION, check_state
 from torchdec.optim.flat import Flat, adopt
+from torchdec.optim.stateful import STATE_VERSION, check_state
 from torchdec.optim.steps import curvature
 
 

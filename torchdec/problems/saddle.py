@@ -101,7 +101,7 @@ class Bilinear(Saddle):
         return math.hypot(top, self.strong_convexity)
 
     @cached_property
-    def row_smoothness(self) -> float:
+    def sample_smoothness(self) -> float:
         """The same for one random row's estimate of F_i, in mean square."""
         weight = self.shards.row_weight**2
         top = self._largest_norm((A.T * A.square().sum(1)) @ A * (len(A) * weight) for A, _ in self._blocks())

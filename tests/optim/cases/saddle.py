@@ -6,7 +6,7 @@ from tests.standard import digit_shards
 from torchdec.data.shards import Shards
 from torchdec.problems.saddle import Bilinear, MatrixGame
 
-CONSTANTS = ("smoothness", "strong_convexity", "similarity", "row_smoothness", "lipschitz", "distance")
+CONSTANTS = ("smoothness", "strong_convexity", "similarity", "sample_smoothness", "lipschitz", "distance")
 
 
 def bilinear(graph="ring", *, dealt=False):
@@ -68,7 +68,7 @@ CASES = {
     ),
     "SaddleVR": Case(
         lambda: counts("SaddleVR", bilinear(), 1e-3, 3897, 3898),
-        options={"batch_size": 2, "rows": 8, "row_smoothness": 4.0},
+        options={"batch_size": 2, "rows": 8, "sample_smoothness": 4.0},
         steps=3000,
     ),
 }

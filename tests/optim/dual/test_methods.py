@@ -109,7 +109,7 @@ def test_a_budget_is_kept_and_later_steps_average_the_responses(name, budget):
 
 
 def test_the_period_of_restarts():
-    assert start("RestartedRRMA")[1].period == 3987
+    assert start("RestartedRRMA")[1].restart_every == 3987
 
 
 def test_growing_batches_reach_the_reference_counts():
@@ -134,7 +134,7 @@ class NoisyRig(Rig):
 
 @pytest.mark.parametrize("paths", [1, 3])
 def test_restarted_rrma_sizes_its_batches_and_resumes(paths):
-    options = {"variance": 0.06, "paths": paths, "period": 40, "max_batch": 10**12}
+    options = {"variance": 0.06, "paths": paths, "restart_every": 40, "max_batch": 10**12}
     rig, resumed = (NoisyRig("RestartedRRMA", td.Network("ring", 7), **options) for _ in range(2))
     rig.run(50)
     resumed.opt.load_state_dict(rig.opt.state_dict())

@@ -12,7 +12,7 @@ from torchdec.optim.dual.rrma import RRMA
 class RestartedRRMA(RRMA):
     """Restarted-RRMA-AC-SA² (Gorbunov, Dvinskikh and Gasnikov 2019), for an unbiased oracle.
 
-    `RRMA` starts anew every N = `period` steps, by default the least N with ln N / N <= sqrt(mp/Lp)/32^¼.
+    `RRMA` restarts after N = `restart_every` steps: by default the least N with ln N / N <= sqrt(mp/Lp)/32^¼.
     With an exact oracle that is all, and the answer is the latest X.
 
     `variance` bounds E|draw - conj|² for one draw at a node. If it is positive, each restart runs `paths`
@@ -30,11 +30,11 @@ class RestartedRRMA(RRMA):
         strong_convexity: float | None = None,
         variance: float = 0.0,
         paths: int = 1,
-        period: int | None = None,
+        restart_every: int | None = None,
         consensus_rounds: int = 1,
         max_batch: int = MAX_BATCH,
     ) -> None:
-        self.period = None if period is None else count("period", period, least=2)
+        self.restart_every = None if restart_every is None else count("restart_every", restart_every, least=2)
         super().__init__(
             params,
             net,
@@ -54,16 +54,16 @@ class RestartedRRMA(RRMA):
         s = self._variables
         if s is None or not self.noise:
             return 1
-        assert self.period
-        draws = 64 * self.noise / max(s.G, 1e-300) / (1 if s.probing else self.period)
+        assert self.restart_every
+        draws = 64 * self.noise / max(s.G, 1e-300) / (1 if s.probing else self.restart_every)
         return math.ceil(min(self.max_batch, draws))
 
     def _unbudgeted_steps(self) -> int:
-        if self.period is None:
-            slope, self.period = self._rate / 32**0.25, 3
-            while math.log(self.period) > slope * self.period:
-                self.period = max(self.period + 1, int(math.log(self.period) / slope))
-        return self.period
+        if self.restart_every is None:
+            slope, self.restart_every = self._rate / 32**0.25, 3
+            while math.log(self.restart_every) > slope * self.restart_every:
+                self.restart_every = max(self.restart_every + 1, int(math.log(self.restart_every) / slope))
+        return self.restart_every
 
     def _trace(self) -> float:
         """Of W, or a bound on it."""

@@ -109,7 +109,7 @@ class FedAvg(Wrapper):
         s.E[cohort.rows] = changes.sub_(decode(messages))
         return cohort.mean_of_packed(messages, decode, self._weights)
 
-    def _answer(self, s: State) -> Tensor:
+    def _solution(self, s: State) -> Tensor:
         return self._server.flat.values().expand(self._flat.rows, -1)
 
     def state_dict(self) -> dict[str, Any]:

@@ -22,7 +22,7 @@ class SaddleVR(ClosureMethod, SaddleMethod):
         Z' = prox(Z + p (C - Z) - h (G - 2 Y + Y_old));   Y' = Y - Wn Z' / (4h)
 
     With the chance p = min(b/rows, 1/8), one coin for all nodes, C becomes Z'. h is the smaller of 1/(4L)
-    and sqrt(p b) / (2 `row_smoothness`), the rows' Lipschitz constant in mean square. The answer is Z.
+    and sqrt(p b) / (2 `sample_smoothness`), the rows' Lipschitz constant in mean square. The answer is Z.
 
     Without `batch_size`, G = 2 F(Z) - F(Z_old) and p = 0: one full call a step. Only this form works
     without μ, and the answer is then the mean of the Z with the weights k.
@@ -38,7 +38,7 @@ class SaddleVR(ClosureMethod, SaddleMethod):
         strong_convexity: float | None = None,
         batch_size: int | None = None,
         rows: int | Sequence[int] | None = None,
-        row_smoothness: float | None = None,
+        sample_smoothness: float | None = None,
         seed: int | None = None,
     ) -> None:
         step, self.batch_size, self.chance = monotone_step(lr, smoothness, strong_convexity, 1 / 4), 0, 0.0
@@ -49,7 +49,9 @@ class SaddleVR(ClosureMethod, SaddleMethod):
             self._rows = torch.tensor(sizes[net.local_nodes.start : net.local_nodes.stop])[:, None]
             self.chance = min(batch_size / max(sizes), 1 / 8)
             if lr is None:
-                noise = 2 * positive("row_smoothness", row_smoothness) / math.sqrt(self.chance * batch_size)
+                noise = (
+                    2 * positive("sample_smoothness", sample_smoothness) / math.sqrt(self.chance * batch_size)
+                )
                 step = min(step, 1 / noise)
         super().__init__(params, net, lr=step)
         self.theta, self.averaging = self._multiplier_lr(1 / 4), not strong_convexity

@@ -7,6 +7,7 @@ from torchdec.data.shards import Batch
 from torchdec.optim.row import Row
 from torchdec.problems.base import Measures, Problem
 from torchdec.run.config import Config
+from torchdec.run.drivers import values
 from torchdec.run.drivers.sampling import batch_policy
 
 
@@ -32,9 +33,7 @@ class Driver:
         self.batch_size = batch_policy(self)  # from the step to rows per node, or None for all rows
         self.estimator = None
         if config.oracle not in (None, "gradient") or row.oracle == "values":
-            from torchdec.run.drivers import values
-
-            self.estimator, self._estimate = values.build_estimator(self), values.estimate
+            self.estimator = values.build_estimator(self)
         elif config.radius or config.directions:
             raise ValueError("--radius and --directions belong to an --oracle: add --oracle two-point")
         self.max_steps = config.steps or self.default_steps()
@@ -80,7 +79,7 @@ class Driver:
         if self.estimator is None:
             self.problem.backward(batch)
         else:
-            self.function_values += self._estimate(self, batch)
+            self.function_values += values.estimate(self, batch)
         self.oracle_calls += 1
 
     def next_batch(self) -> Batch | None:
@@ -113,6 +112,3 @@ class Driver:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-
-
-keywords = Row.keywords
