@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdec.optim.flat import Flat
-from torchdec.optim.local import node_rows
+from torchdec.optim.local import node_rows, pick_rows
 
 
 class ChosenRows(Flat):
@@ -73,13 +73,6 @@ class ChosenRows(Flat):
 
     def _joined(self, blocks: list[Tensor]) -> Tensor:
         return (torch.cat(blocks, 1) if len(blocks) > 1 else blocks[0]).to(self.dtype)
-
-
-def pick_rows(tensor: Tensor, rows: Tensor) -> Tensor:
-    """Dense rows of a tensor that may be sparse along axis 0."""
-    if tensor.is_sparse and tensor.sparse_dim() == 1 and torch.equal(tensor._indices()[0], rows):
-        return tensor._values()
-    return tensor.index_select(0, rows).to_dense()
 
 
 def sparse_rows(values: Tensor, rows: Tensor, parameter: Tensor) -> Tensor:
