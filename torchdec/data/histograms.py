@@ -151,8 +151,9 @@ def _read_array(path: Path, layout: Layout) -> tuple[np.ndarray, list[str], list
     else:
         ignored = {find_column(name, table.names, "--ignore", path) for name in layout.ignore}
         columns, notes = [c for i, c in enumerate(table.columns) if i not in ignored], list(table.notes)
-        if len(columns) > 1 and len(columns[0].words) == table.rows:
-            notes.append(f"left out the column {columns.pop(0).name!r}, which holds labels")
+        if len(labels := [c for c in columns if len(c.words) == table.rows]) == 1 < len(columns):
+            notes.append(f"left out the column {labels[0].name!r}, which holds labels")
+            columns.remove(labels[0])
         if not columns:
             raise ValueError(f"--ignore leaves no column of {path}: name fewer")
         for column in columns:
