@@ -49,27 +49,28 @@ def error(found, exact):
 
 
 def fastest_of_pot(images, reg, exact):
-    """Its name, its stopping threshold, the error that it reaches, and its call."""
-    inputs = images.numpy(), GRID.matrix().numpy(), reg
+    """Its seconds, its name, its stopping threshold and the error that it reaches."""
+    inputs, arrived = (images.numpy(), GRID.matrix().numpy(), reg), []
     # These two take the same iterations. POT's stabilized and log-domain methods do more work in each.
-    methods = "convolutional", "sinkhorn"
-    probes = medians(*(partial(pot, method, *inputs, numItermax=100) for method in methods), repeats=1)
-    for _, method in sorted(zip(probes, methods, strict=True)):
+    for method in ("convolutional", "sinkhorn"):
         threshold = 2 * ACCURACY
         for _ in range(3):
             call = partial(pot, method, *inputs, stopThr=threshold)
             if (reached := error(call(), exact)) <= ACCURACY:
-                return method, threshold, reached, call
+                arrived.append((*medians(call, repeats=3), method, threshold, reached))
+                break
             threshold *= 0.85 * ACCURACY / reached
-    raise SystemExit(f"POT does not reach {ACCURACY:g} at reg = {reg:g}")
+    if not arrived:
+        raise SystemExit(f"POT does not reach {ACCURACY:g} at reg = {reg:g}")
+    return min(arrived)
 
 
 def speed(images, reg):
     exact = td.barycenter(images, GRID, reg, tol=1e-10).barycenter
-    method, threshold, their_error, theirs = fastest_of_pot(images, reg, exact)
+    rival, method, threshold, their_error = fastest_of_pot(images, reg, exact)
     inputs = (images, GRID), (images.flatten(1), GRID.matrix())
     ours = [partial(td.barycenter, *pair, reg) for pair in inputs]
-    (rival,), seconds = medians(theirs, repeats=1), medians(*ours, repeats=3)
+    seconds = [medians(call)[0] for call in ours]
     figures = []
     for kind, call, own, target in zip(("`Grid`", "a dense cost"), ours, seconds, (10, 3), strict=True):
         reached = error(call().barycenter, exact)
