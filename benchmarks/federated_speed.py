@@ -69,7 +69,7 @@ class Federation:
 
 def main():
     small, large = Federation(CLIENTS), Federation(10_000)
-    ours, sampled = (seconds / ROUNDS for seconds in medians(small.train, large.train))
+    ours, sampled = (medians(each.train, repeats=9)[0] / ROUNDS for each in (small, large))
     accuracy, memory, theirs = large.accuracy(), peak_gigabytes(), flower_round()
     against = f"{ours * 1e3:.1f} ms against {theirs:.2f} s"
     figures = [

@@ -86,7 +86,7 @@ def bare(features, labels, l2, lr, steps):
     return (time.perf_counter() - started) / steps, x
 
 
-def peer(features, labels, l2, method, step_size, steps, repeats=3):
+def peer(features, labels, l2, method, step_size, steps):
     np.savez(FOLDER / "peer.npz", features=features, labels=labels, l2=l2)
     python = peer_python("decent-bench", "decent-bench==0.3.0", version="3.13")
     command = [
@@ -97,7 +97,7 @@ def peer(features, labels, l2, method, step_size, steps, repeats=3):
         step_size,
         steps,
     ]
-    runs = [last_json(command) for _ in range(repeats)]
+    runs = [last_json(command) for _ in range(3)]
     return statistics.median(run["per_step"] for run in runs), torch.tensor(runs[0]["x"], dtype=torch.float64)
 
 
@@ -144,18 +144,20 @@ def largest_tensor(features, labels):
 
 
 def time_to_solution():
-    case, (features, labels), times = digits(), shards(20, 89), []
-    for _ in range(5):
-        run = ours(features, labels, case.mu, steps=1270)
-        times.append(run.execute()["seconds"])
-    with run.trial.driver.optimizer.solution():
-        assert relative_error(run.trial.problem.x, case.solution) <= 1e-6
-    steps = 3450
-    step, x = peer(features, labels, case.mu, "NIDS", 3 / case.L, steps, repeats=1)
+    case, (features, labels), peer_steps = digits(), shards(20, 89), 3450
+    step, x = peer(features, labels, case.mu, "NIDS", 3 / case.L, peer_steps)
     assert 0.5e-6 < relative_error(x, case.solution) <= 1e-6  # it has arrived, and only just
-    own, theirs = statistics.median(times), step * steps
-    detail = f"{own:.3f} s ({run.trial.row.name}) against {theirs:.1f} s"
-    return Figure("Time to 1e-6: speed over decent-bench's NIDS", theirs / own, at_least=30, detail=detail)
+    theirs = step * peer_steps
+    for method, steps, merit, target in (("Mudag", 420, "gradients", 30), ("APAPC", 1270, "rounds", None)):
+        times = []
+        for _ in range(5):
+            run = ours(features, labels, case.mu, method=method, steps=steps)
+            times.append(run.execute()["seconds"])
+        with run.trial.driver.optimizer.solution():
+            assert relative_error(run.trial.problem.x, case.solution) <= 1e-6
+        own = statistics.median(times)
+        what = f"Time to 1e-6: speed of `{method}` (fewest {merit}) over decent-bench's NIDS"
+        yield Figure(what, theirs / own, at_least=target, detail=f"{own:.3f} s against {theirs:.1f} s")
 
 
 def _ms(own, other):
@@ -163,4 +165,4 @@ def _ms(own, other):
 
 
 if __name__ == "__main__":
-    report(__file__, [*(figure for size in SIZES for figure in per_step(*size)), time_to_solution()])
+    report(__file__, [*(figure for size in SIZES for figure in per_step(*size)), *time_to_solution()])

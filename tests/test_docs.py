@@ -18,7 +18,7 @@ def snippets(page):
     return re.findall(r"^```(python|sh|toml)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", filter(snippets, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(snippets, PAGES)), ids=lambda page: page.name)
 def test_snippets_run(page, in_empty_folder):
     for folder in ("data", "configs"):
         shutil.copytree(ROOT / folder, folder)

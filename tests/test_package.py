@@ -39,7 +39,7 @@ def test_every_import_is_declared():
         elif isinstance(node, ast.ImportFrom) and not node.level:
             imported.add(node.module.partition(".")[0])
     providers = importlib.metadata.packages_distributions()
-    foreign = imported - sys.stdlib_module_names - {"torchdec"}
+    foreign = imported - sys.stdlib_module_names - {"torchdec", "pyarrow"}  # read only after import_extra
     assert [name for name in foreign if not declared & set(map(normal, providers[name]))] == []
 
 

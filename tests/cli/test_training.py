@@ -59,7 +59,21 @@ def test_every_row_counts_once_whatever_the_shards(partition):
 def test_every_method_makes_progress_with_nothing_to_tune(row, monkeypatch):
     monkeypatch.setattr("torchdec.run.plots.convergence", lambda *arguments: None)
     model = {"saddle": "bilinear", "nonsmooth": "lad"}.get(row.family, "ridge")
-    flags = "--model", model, "--l2", 0.5, "--nodes", 4, "--partition", "iid", "--steps", 100, "--out", "out"
+    steps = 1000 if row.oracle == "values" else 100  # their first stage alone takes more than 100
+    flags = (
+        "--model",
+        model,
+        "--l2",
+        0.5,
+        "--nodes",
+        4,
+        "--partition",
+        "iid",
+        "--steps",
+        steps,
+        "--out",
+        "out",
+    )
     assert result_of("run", "--method", row.name.lower(), *flags)["method"] == row.name
     first, *_, last = csv.DictReader(Path("out/history.csv").read_text().splitlines())
     measure = "residual" if "residual" in first else "loss"

@@ -6,6 +6,12 @@ from torch.testing import assert_close
 import torchdec as td
 
 
+def test_cross_entropy_leaves_out_ignored_labels_node_by_node():
+    scores, targets = torch.randn(2, 3, 4), torch.tensor([[0, -100, -100], [1, 2, 3]])
+    expected = torch.stack([F.cross_entropy(s, t) for s, t in zip(scores, targets, strict=True)])
+    assert_close(td.per_node(F.cross_entropy)(scores, targets), expected)
+
+
 def branching(scores, targets):
     return F.cross_entropy(scores, targets) * (2 if scores.sum() > 0 else 1)
 

@@ -125,7 +125,7 @@ def _outcome(trial: "Trial", result: dict[str, Any]) -> list[tuple[str, object]]
     if result["converged"]:
         verdict = f"converged to {tol:g}"
     elif error is None:
-        verdict = f"budget spent, with the loss down from {trial.training.history[0]['loss']:.6g}"
+        verdict = f"budget spent, from a first loss of {trial.training.history[0]['loss']:.6g}"
     else:
         verdict = f"{f'not converged to {tol:g}: ' if tol else ''}stopped at a relative error of {error:.2g}"
     costs = f"{result['rounds']:,} rounds, {result['oracle_calls']:,} oracle calls per node"

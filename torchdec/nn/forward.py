@@ -1,6 +1,7 @@
 """One forward pass of several nodes. It changes nothing: its result says what the nodes should keep."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,6 +13,7 @@ from torch.utils.checkpoint import checkpoint
 
 from torchdec.nn import mapping
 from torchdec.nn.binding import Attributes, Binding, Inputs, Outcome
+from torchdec.nn.linear_layout import WeightsFirst
 from torchdec.nn.seeds import NodeSeeds
 from torchdec.nn.strategy import Way
 
@@ -61,7 +63,8 @@ class Forward:
 
     def _vmap(self, nodes: list[int], inputs: Inputs) -> Any:
         def one_node(*own: Any) -> Any:
-            outcome = self._binding.call(own, {})
+            with WeightsFirst() if torch.is_grad_enabled() else nullcontext():
+                outcome = self._binding.call(own, {})
             if outcome.attributes or self._attributes:
                 raise RuntimeError("the module stores attributes in forward, which needs vectorize=False")
             return outcome.output, outcome.buffers

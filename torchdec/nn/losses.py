@@ -6,9 +6,12 @@ from functools import partial
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchdec.nn import mapping
+
+_IGNORED = -100  # the label that torch's cross-entropy leaves out
 
 
 def per_node(loss: Callable[..., Tensor]) -> Callable[..., Tensor]:
@@ -20,6 +23,8 @@ def per_node(loss: Callable[..., Tensor]) -> Callable[..., Tensor]:
     """
 
     def losses(*args: Any, **shared: Any) -> Tensor:
+        if loss is F.cross_entropy and not shared and _are_logits_and_labels(args):
+            return _cross_entropy(*args)
         leaves, function = mapping.per_node_leaves(args), partial(loss, **shared)
         if not leaves or (isinstance(leaves[0], Tensor) and leaves[0].ndim == 0):
             raise ValueError("per_node needs a positional argument with a row for each node")
@@ -34,3 +39,15 @@ def per_node(loss: Callable[..., Tensor]) -> Callable[..., Tensor]:
         return mapping.stacked([function(*own) for own in mapping.by_node(args, nodes)])
 
     return losses
+
+
+def _are_logits_and_labels(args: tuple[Any, ...]) -> bool:
+    if len(args) != 2 or not all(isinstance(arg, Tensor) for arg in args):
+        return False
+    return args[0].ndim == 3 and args[1].shape == args[0].shape[:2] and args[1].numel() > 0
+
+
+def _cross_entropy(logits: Tensor, labels: Tensor) -> Tensor:
+    """The commonest loss in one call: under vmap, torch runs it in Python, several times slower."""
+    rows = F.cross_entropy(logits.flatten(0, 1), labels.flatten(), reduction="none")
+    return rows.view(labels.shape).sum(1) / (labels != _IGNORED).sum(1)

@@ -62,7 +62,7 @@ def graph(path: Path, schedule: "Schedule") -> None:
     places = nx.kamada_kawai_layout(links.to_undirected()) if small else nx.spring_layout(links, seed=0)
     nx.draw(links, places, axis, node_size=220 if small else 8, node_color="#a6cee3", edge_color="#888888")
     for node, (x, y) in places.items() if small else ():
-        name = node if node == "server" else str(schedule.ids[node])[:16]
+        name = node if node == "server" else "".join(filter(str.isprintable, str(schedule.ids[node])))[:16]
         axis.text(x, y, name, size=7, ha="center", va="center", parse_math=False)  # a file's ids stay text
     figure.savefig(path)
 
