@@ -34,7 +34,7 @@ def compare(what, module, nodes, batch_size, features, *, at_least, passes):
 
     fast, slow = (1000 * seconds / passes for seconds in medians(ours, loop, repeats=9))
     torch.testing.assert_close(stacked[-1].grad[-1], plain[-1].grad)
-    detail = f"{fast:.1f} ms by {'vmap' if replicas.vectorized else 'its own loop'}, against {slow:.1f} ms"
+    detail = f"{fast:.1f} ms {'at once' if replicas.vectorized else 'in a loop'}, against {slow:.1f} ms"
     return Figure(what, slow / fast, at_least=at_least, detail=detail)
 
 

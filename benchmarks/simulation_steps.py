@@ -3,15 +3,16 @@
 EXTRA on the logistic loss with 64 features, on a ring, in float64. Our time is the `seconds` that
 `torchdec run` reports, evaluations and TensorBoard included, over its steps. The bare loop is the same
 recurrence in plain torch, with a closed-form gradient and no monitoring. decent-bench 0.3.0 runs on NumPy in
-its own environment, without monitoring. Medians of five runs, taken in turns; of three for decent-bench.
-The time to 1e-6 is on the standard case, to that distance from the solution at the worst node: ours with no
-tuning, and decent-bench's NIDS at a step of 3/L, near its best.
+its own environment, without monitoring. Medians of five runs, taken in turns; of three for decent-bench's
+steps. The time to 1e-6 is on the standard case, to that distance from the solution at the worst node: ours
+with no tuning, and decent-bench's NIDS at a step of 3/L, near its best.
 """
 
 import statistics
 import tempfile
 import time
 import warnings
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -86,7 +87,7 @@ def bare(features, labels, l2, lr, steps):
     return (time.perf_counter() - started) / steps, x
 
 
-def peer(features, labels, l2, method, step_size, steps):
+def peer(features, labels, l2, method, step_size, steps, repeats=3):
     np.savez(FOLDER / "peer.npz", features=features, labels=labels, l2=l2)
     python = peer_python("decent-bench", "decent-bench==0.3.0", version="3.13")
     command = [
@@ -97,7 +98,7 @@ def peer(features, labels, l2, method, step_size, steps):
         step_size,
         steps,
     ]
-    runs = [last_json(command) for _ in range(3)]
+    runs = [last_json(command) for _ in range(repeats)]
     return statistics.median(run["per_step"] for run in runs), torch.tensor(runs[0]["x"], dtype=torch.float64)
 
 
@@ -145,17 +146,19 @@ def largest_tensor(features, labels):
 
 def time_to_solution():
     case, (features, labels), peer_steps = digits(), shards(20, 89), 3450
-    step, x = peer(features, labels, case.mu, "NIDS", 3 / case.L, peer_steps)
-    assert 0.5e-6 < relative_error(x, case.solution) <= 1e-6  # it has arrived, and only just
-    theirs = step * peer_steps
-    for method, steps, merit, target in (("Mudag", 420, "gradients", 30), ("APAPC", 1270, "rounds", None)):
-        times = []
-        for _ in range(5):
+    entries = (("Mudag", 420, "gradients", 30), ("APAPC", 1270, "rounds", None))
+    times = defaultdict(list)
+    for _ in range(5):
+        step, x = peer(features, labels, case.mu, "NIDS", 3 / case.L, peer_steps, repeats=1)
+        assert 0.5e-6 < relative_error(x, case.solution) <= 1e-6  # it has arrived, and only just
+        times["peer"].append(step * peer_steps)
+        for method, steps, *_ in entries:
             run = ours(features, labels, case.mu, method=method, steps=steps)
-            times.append(run.execute()["seconds"])
-        with run.trial.driver.optimizer.solution():
-            assert relative_error(run.trial.problem.x, case.solution) <= 1e-6
-        own = statistics.median(times)
+            times[method].append(run.execute()["seconds"])
+            with run.trial.driver.optimizer.solution():
+                assert relative_error(run.trial.problem.x, case.solution) <= 1e-6
+    for method, _, merit, target in entries:
+        own, theirs = statistics.median(times[method]), statistics.median(times["peer"])
         what = f"Time to 1e-6: speed of `{method}` (fewest {merit}) over decent-bench's NIDS"
         yield Figure(what, theirs / own, at_least=target, detail=f"{own:.3f} s against {theirs:.1f} s")
 

@@ -1,7 +1,6 @@
 """One forward pass of several nodes. It changes nothing: its result says what the nodes should keep."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,7 +12,6 @@ from torch.utils.checkpoint import checkpoint
 
 from torchdec.nn import mapping
 from torchdec.nn.binding import Attributes, Binding, Inputs, Outcome
-from torchdec.nn.linear_layout import WeightsFirst
 from torchdec.nn.seeds import NodeSeeds
 from torchdec.nn.strategy import Way
 
@@ -41,7 +39,7 @@ class Forward:
         self._attributes = (
             {node: attributes[node] for node in nodes if node in attributes} if attributes else {}
         )
-        leaves = (*binding.parameters, *mapping.per_node_leaves(inputs[1:]))
+        leaves = binding.parameters or mapping.per_node_leaves(inputs[1:])
         self._device = next((leaf.device for leaf in leaves if isinstance(leaf, Tensor)), torch.device("cpu"))
         self._seed = seeds.seeder(self._device)
         self._forked = partial(seeds.forked, self._device)
@@ -63,8 +61,7 @@ class Forward:
 
     def _vmap(self, nodes: list[int], inputs: Inputs) -> Any:
         def one_node(*own: Any) -> Any:
-            with WeightsFirst() if torch.is_grad_enabled() else nullcontext():
-                outcome = self._binding.call(own, {})
+            outcome = self._binding.call(own, {})
             if outcome.attributes or self._attributes:
                 raise RuntimeError("the module stores attributes in forward, which needs vectorize=False")
             return outcome.output, outcome.buffers

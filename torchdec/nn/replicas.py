@@ -14,7 +14,7 @@ from torchdec.common.checks import count
 from torchdec.network.network import Network
 from torchdec.network.selection import Nodes, local_rows
 from torchdec.network.stacked import is_stacked, mark_stacked
-from torchdec.nn import mapping, rows, strategy
+from torchdec.nn import mapping, perceptron, rows, strategy
 from torchdec.nn.binding import Attributes, Binding
 from torchdec.nn.forward import Forward, Result
 from torchdec.nn.seeds import NodeSeeds
@@ -35,7 +35,7 @@ class Replicas(nn.Module):
 
     Attributes:
         module: the copy that holds the stacked tensors under their usual names.
-        vectorized: whether the last call used vmap.
+        vectorized: whether the last call ran all nodes at once.
     """
 
     def __init__(
@@ -66,7 +66,9 @@ class Replicas(nn.Module):
         The gradients are then sparse along the node axis, so that the other nodes cost nothing.
         """
         chosen = local_rows(nodes, self.net.local_nodes)
-        leaves = mapping.per_node_leaves((args, kwargs))
+        direct = len(chosen) > 1 and self.vectorize is not False and not (kwargs or self.chunk_size)
+        direct = direct and perceptron.applies(self.module, args)
+        leaves = [args[0]] if direct else mapping.per_node_leaves((args, kwargs))
         mapping.check_node_axis(leaves, len(chosen))
         as_list = any(isinstance(leaf, list) for leaf in leaves)
         binding = Binding(self.module)
@@ -74,6 +76,12 @@ class Replicas(nn.Module):
             return [] if as_list else _output_of_no_node(binding, args, kwargs)
 
         parameters = binding.parameters if nodes is None else rows.select(binding.parameters, chosen)
+        if direct:
+            self.vectorized = True
+            self.seeds.advance(chosen)
+            return perceptron.forward(
+                self.module, args[0], dict(zip(binding.parameters, parameters, strict=True))
+            )
         # Rows that forward rescales in place must be separate views, which a list gives.
         apart = strategy.clips_weights(binding.submodules)
         own = tuple([p[i] for i in range(len(p))] for p in parameters) if apart else parameters
