@@ -26,7 +26,8 @@ def page():
         "# Benchmarks",
         f"Written by `make bench`, on {os.cpu_count()} cores of an {processor()} with no GPU: Linux, Python "
         f"{platform.python_version()}, torch {version('torch')}. Each ratio compares two things measured in "
-        "the same run. Peers are installed into environments of their own on first use. Benchmarks with a "
+        "the same run; on a shared machine, ratios of times can vary by a third between runs. "
+        "Peers are installed into environments of their own on first use. Benchmarks with a "
         "network namespace need root and iproute2, and some need the [real data](architecture.md#tests). "
         "`python -m benchmarks.all NAME` measures one again. Growth rates are in [rates.md](rates.md).",
     ]
