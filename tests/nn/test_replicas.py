@@ -260,3 +260,17 @@ def grow(self, x):
 def test_bad_input(attempt, error, message):
     with pytest.raises(error, match=message):
         attempt()
+
+
+def test_a_functional_lookup_keeps_every_nodes_padding_row_fixed():
+    class Lookup(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.table = torch.nn.Parameter(torch.ones(3, 1))
+
+        def forward(self, words):
+            return torch.nn.functional.embedding(words, self.table, 0)
+
+    model = td.Replicas(Lookup(), td.Network("ring", 4))
+    model(torch.tensor([0, 1, 1]).expand(4, 3)).sum().backward()
+    assert model.module.table.grad[..., 0].tolist() == [[0, 2, 0]] * 4

@@ -13,7 +13,7 @@ from torch.utils.checkpoint import checkpoint
 from torchdec.nn import mapping
 from torchdec.nn.binding import Attributes, Binding, Inputs, Outcome
 from torchdec.nn.seeds import NodeSeeds
-from torchdec.nn.strategy import Way
+from torchdec.nn.strategy import NoPaddedLookup, Way
 
 
 @dataclass
@@ -61,7 +61,8 @@ class Forward:
 
     def _vmap(self, nodes: list[int], inputs: Inputs) -> Any:
         def one_node(*own: Any) -> Any:
-            outcome = self._binding.call(own, {})
+            with NoPaddedLookup():
+                outcome = self._binding.call(own, {})
             if outcome.attributes or self._attributes:
                 raise RuntimeError("the module stores attributes in forward, which needs vectorize=False")
             return outcome.output, outcome.buffers

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, Literal
 
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 Way = Literal["vmap", "channels last", "loop"]
 
@@ -25,6 +26,16 @@ def fastest(submodules: Sequence[nn.Module], inputs: Sequence[Tensor | list[Any]
         if values * max(1, first.out_channels / first.in_channels) >= LARGE_FEATURE_MAPS:
             return "channels last"  # a loop still, in the layout that a CPU convolves and pools faster
     return "vmap" if nodes > 1 else "loop"
+
+
+class NoPaddedLookup(TorchFunctionMode):
+    """Fails an attempt with vmap on a bare `F.embedding(padding_idx=...)`, which no submodule gives away."""
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if function is nn.functional.embedding and kwargs.get("padding_idx") is not None:
+            raise RuntimeError("vmap gets an embedding with padding_idx wrong: leave out vectorize=True")
+        return function(*args, **kwargs)
 
 
 def check_vmap(submodules: Sequence[nn.Module]) -> None:
