@@ -40,6 +40,8 @@ def public_objects():
 
 def signature(function):
     """Names, kinds and defaults of the arguments."""
+    if function is td.optim.State:  # its base is written in C
+        return "(**variables)"
     parameters = inspect.signature(function).parameters.values()
     bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
     return str(inspect.Signature(bare))
@@ -92,6 +94,8 @@ def optim_stub():
     rows = sorted(METHODS, key=lambda row: (row.module, not row.name.isupper(), row.name))
     imports = [f"from .{row.module} import {row.name} as {row.name}" for row in rows]
     aliases = [f"{alias} = {row.name}" for row in rows for alias in row.aliases]
+    imports += ["from .base import Method as Method", "from .stateful import State as State"]
+    imports.sort(key=lambda line: line.split()[1])
     return "\n".join(["# Written by `make docs` from the table of methods.", *imports, "", *aliases, ""])
 
 

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterable
 from numbers import Integral
 from types import ModuleType
+from typing import SupportsFloat
 
 
 def positive(name: str, value: float | None, *, zero: bool = False) -> float:
@@ -26,6 +27,17 @@ def count(name: str, value: int | None, *, least: int = 1) -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")
     return int(value)
+
+
+def check_version(version: object, newest: int, what: object = "this state") -> None:
+    """Refuse a stored format that is later than the `newest` which this release reads."""
+    if version not in range(1, newest + 1):
+        raise ValueError(f"{what} has format version {version!r}: upgrade torchdec to read it")
+
+
+def rounded(value: SupportsFloat) -> float:
+    """To 12 digits. The rest depend on the order of sums, and ranks must agree on whatever they derive."""
+    return float(f"{float(value):.12g}")
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:

@@ -1,4 +1,5 @@
 # Written by `make docs` from the table of methods.
+from .base import Method as Method
 from .changing.acc_gt import AccGT as AccGT
 from .changing.adom import ADOM as ADOM
 from .changing.adom_plus import ADOMPlus as ADOMPlus
@@ -50,5 +51,6 @@ from .smooth.mudag import Mudag as Mudag
 from .smooth.nids import NIDS as NIDS
 from .smooth.ogt import OGT as OGT
 from .smooth.penalty_stm import PenaltySTM as PenaltySTM
+from .stateful import State as State
 
 DIGing = GradientTracking

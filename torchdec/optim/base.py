@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from torchdec.network.constraint import Constraint
 from torchdec.network.network import Network
 from torchdec.optim import groups, table
 from torchdec.optim.flat import Flat, adopt
@@ -25,20 +26,37 @@ class Method(Stateful):
 
     A subclass sees all parameters as one (k, d) matrix, and implements `_start`, `_iterate` and, where the
     answer is not the point evaluated, `_answer`. Its constructor sets constants only: whatever changes from
-    step to step lives in the `State`, so that it is saved.
+    step to step lives in the `State`, so that it is saved. It can use `net`, `steps`, the step size `_lr`,
+    and `_prox(u, step)`, which applies the groups' proxes.
+
+    A subclass is taken to minimize smooth, convex losses without a prox, on a fixed undirected graph, and
+    refuses all else. It declares more as `class Mine(td.optim.Method, graphs="changing", prox="euclidean")`:
+
+        graphs: "fixed", "changing" (undirected), "balanced", "directed" (fixed), "any" or "server".
+        convexity: the least that it needs: "strong", "convex" or "none".
+        prox: the geometries in which it calls `_prox`: "none", "euclidean" or "any".
+        oracle: "gradient", "subgradient" for non-smooth losses, or "saddle" for groups that maximize.
+        exact: False if it stops short of the solution, which shortens its runs in `td.train`.
+        constraint: True if it takes a `td.Constraint` in place of a network.
     """
 
     # True where the point evaluated is itself the iterate, so that editing the parameters is sound.
     _follows_edits: ClassVar[bool] = False
     _group_options: ClassVar[tuple[str, ...]] = ()
+    _traits: ClassVar[dict[str, Any]]
+
+    def __init_subclass__(cls, **traits: Any) -> None:
+        super().__init_subclass__()
+        cls._traits = table.checked_traits(traits)
 
     def __init__(self, params: Params, net: Network, *, lr: float | None = None) -> None:
         super().__init__(params, {} if lr is None else {"lr": lr})
         name, row = type(self).__name__, table.row_of(type(self))
         adopt([p for group in self.param_groups for p in group["params"]], net, name)
-        if row:
-            table.check_graph(row, net.schedule)
-        groups.check_groups(self.param_groups, row, name, (*self.defaults, *self._group_options))
+        if isinstance(net, Constraint):
+            table.check_takes_constraint(row)
+        table.check_graph(row, net.schedule)
+        groups.check_groups(self.param_groups, row, (*self.defaults, *self._group_options))
         trained = [[p for p in group["params"] if p.requires_grad] for group in self.param_groups]
         if not any(trained):
             raise ValueError(
@@ -62,11 +80,20 @@ class Method(Stateful):
         In a group with `maximize=True`, `grad` is negated. `x` may be changed in place and `grad` may
         not. Either can be stored in `s` as it is, but a slice of one must be cloned.
         """
-        raise NotImplementedError
+        raise NotImplementedError(f"{type(self).__name__} must implement _iterate(self, s, x, grad)")
 
     def _answer(self, s: State, x: Tensor) -> Tensor:
         """The current estimate of the solution. Must not communicate."""
         return x
+
+    @classmethod
+    def tuned(cls, problem: Any) -> dict[str, Any]:
+        """Keywords that a run on one of `td.problems` passes in place of the constructor's defaults."""
+        return {}
+
+    def steps_for(self, work: int) -> int:
+        """The steps that cost about as much as `work` oracle calls with a round each."""
+        return work
 
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Use the gradients in `.grad`, after calling `closure` if there is one, and return its value."""
@@ -97,8 +124,11 @@ class Method(Stateful):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         """Restore the variables and the network's counters. The parameters are the model's to restore."""
         check_state(state_dict, type(self).__name__, self._flat.rows)
-        stored = [groups.from_plain(group) for group in state_dict["param_groups"]]
-        super().load_state_dict({"state": {}, "param_groups": stored})
+        proxes = groups.restored_proxes(state_dict["param_groups"], self.param_groups)
+        super().load_state_dict({"state": {}, "param_groups": state_dict["param_groups"]})
+        for group, prox in zip(self.param_groups, proxes, strict=True):
+            if prox:
+                group["prox"] = prox
         self._restore_variables(state_dict)
         self._written = None
         self._read_groups()
@@ -114,6 +144,8 @@ class Method(Stateful):
     @property
     def _lr(self) -> float | Tensor:
         """The groups' current step sizes: one number, or one per column where they differ."""
+        if "lr" not in self.defaults:
+            raise ValueError(f"{type(self).__name__} uses a step size, but has none: pass lr=")
         rates = {float(group["lr"]) for group in self.param_groups}
         return rates.pop() if len(rates) == 1 else self._per_column("lr")
 

@@ -9,13 +9,15 @@ from torch import Tensor
 from torchdec.optim.base import Method, State
 
 
-class ClosureMethod(Method):
+class ClosureMethod(Method, oracle="closure"):
     """Needs `step(closure)`, as LBFGS does. A subclass implements `_iterate_with`, and calls `_oracle`.
 
     `closure()` sets `.grad` at the current parameters and returns the per-node losses. `closure(indices)`
     does so for the mean over the (k, b) rows of each node's own shard. A method that was asked to sample by
     importance calls `closure(indices, weights)`, and wants each row's loss times its weight in that mean.
     """
+
+    on_server = False  # true while only node 0's gradient is wanted, so that the closure may skip the rest
 
     def _iterate_with(self, s: State, x: Tensor) -> Tensor:
         """Advance `s` from the parameters `x` (a copy), and return what they hold until the next step."""

@@ -14,27 +14,29 @@ Group = dict[str, Any]
 _BOOKKEEPING = {"params", "param_names", "name"}
 
 
-def check_groups(groups: list[Group], row: Row | None, name: str, options: Collection[str]) -> None:
+def check_groups(groups: list[Group], row: Row, options: Collection[str]) -> None:
     """Refuse what the method would otherwise ignore in silence."""
     for group in groups:
         if "lr" in options:
             positive("lr", group["lr"], zero=True)
         for key, value in group.items():
             if key == "prox" and value is not None:
-                _check_prox(value, row, name)
-            elif key == "maximize" and value and row and row.family != "saddle":
-                raise ValueError(f"{name} only minimizes: for a group with maximize=True use MirrorProx")
+                _check_prox(value, row)
+            elif key == "maximize" and value and not row.saddle:
+                raise ValueError(
+                    f"{row.name} only minimizes{row.undeclared('oracle')}: for a group with maximize=True "
+                    "use MirrorProx"
+                )
             elif key not in {"prox", "maximize", *options, *_BOOKKEEPING}:
-                raise ValueError(f"{name} has no option {key!r} for a parameter group: remove it")
+                raise ValueError(f"{row.name} has no option {key!r} for a parameter group: remove it")
 
 
-def _check_prox(prox: Any, row: Row | None, name: str) -> None:
+def _check_prox(prox: Any, row: Row) -> None:
     if not isinstance(prox, Prox):
-        raise TypeError(f"prox must be one of td.prox, such as td.prox.L1(0.1), got {prox!r}")
-    enough = ("euclidean", "any") if prox.euclidean else ("any",)
-    if row and row.prox not in enough:
-        able = ", ".join(other.name for other in METHODS if other.prox in enough)
-        raise ValueError(f"{name} cannot handle prox={prox}: use one of {able}")
+        raise TypeError(f"prox must be a td.prox.Prox, such as td.prox.L1(0.1), got {prox!r}")
+    if not row.handles(prox):
+        able = ", ".join(other.name for other in METHODS if other.handles(prox))
+        raise ValueError(f"{row.name} cannot handle prox={prox}{row.undeclared('prox')}: use one of {able}")
 
 
 def joint_prox(groups: list[Group], widths: list[int]) -> Prox:
@@ -48,5 +50,9 @@ def to_plain(group: Group) -> Group:
     return {**group, "prox": group["prox"].to_dict()} if group.get("prox") else group
 
 
-def from_plain(group: Group) -> Group:
-    return {**group, "prox": from_dict(group["prox"])} if group.get("prox") else group
+def restored_proxes(stored: list[Group], groups: list[Group]) -> list[Prox | None]:
+    """Each stored group's prox. A user's own kind is restored into the one that the group has now."""
+    if len(stored) != len(groups):
+        raise ValueError(f"this state has {len(stored)} parameter groups, not {len(groups)}: pass the same")
+    pairs = zip(stored, groups, strict=True)
+    return [from_dict(old["prox"], new.get("prox")) if old.get("prox") else None for old, new in pairs]

@@ -1,11 +1,12 @@
-"""A row of the table of methods: what a method needs, and where it comes from."""
+"""A row of the table of methods: what a method needs, what it can do, and why it objects."""
 
 import importlib
 import inspect
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal
 
 if TYPE_CHECKING:
+    from torchdec.prox.base import Prox
     from torchdec.topology.schedule import Schedule
 
 Oracle = Literal[
@@ -31,7 +32,7 @@ GRAPHS = {
 @dataclass(frozen=True)
 class Row:
     name: str
-    module: str  # below torchdec.optim, as "family.file"
+    module: str  # below torchdec.optim, as "family.file"; empty for a user's class
     source: str
     use: str  # when to choose it
     oracle: Oracle = "gradient"
@@ -43,17 +44,46 @@ class Row:
     constraint: bool = False  # whether it takes td.Constraint in place of a network
     aliases: tuple[str, ...] = ()
 
+    # The rest says how a run sets the method up.
+    sampled: bool = True  # whether it can work from batches
+    batch_rule: Literal["constant", "linear"] | None = None  # of its theory's batches for a target accuracy
+    decay: Literal["batches", "noise"] | None = None  # its step falls like 1/k under batches, or any noise
+    budget: bool = False  # it plans by a `budget` of rounds, and has `planned_steps` and `finished`
+    default_budget: int | None = None
+    clients: bool = False  # only its `active_nodes`, `clients` in all, need a gradient
+    nonconvex_lr: float | None = None  # in place of the step from a smoothness that is only a guide
+    own_class: type | None = field(default=None, repr=False)  # a user's, which is not in the table
+
     @property
     def family(self) -> str:
         return self.module.partition(".")[0]
 
+    @property
+    def saddle(self) -> bool:
+        return self.oracle == "saddle" or self.family == "saddle"
+
+    @property
+    def nonsmooth(self) -> bool:
+        """Whether it minimizes from bounded subgradients, and so needs no smoothness."""
+        return self.oracle in ("subgradient", "values")
+
+    @property
+    def has_lr(self) -> bool:
+        return self.oracle == "optimizer" or "lr" in self.keywords()
+
     def load(self) -> Any:
-        return getattr(importlib.import_module(f"torchdec.optim.{self.module}"), self.name)
+        return self.own_class or getattr(importlib.import_module(f"torchdec.optim.{self.module}"), self.name)
 
     def keywords(self) -> list[str]:
-        """The keyword-only arguments of the method's constructor."""
-        parameters = inspect.signature(self.load()).parameters.values()
-        return [parameter.name for parameter in parameters if parameter.kind is parameter.KEYWORD_ONLY]
+        """The constructor's arguments after the parameters and the network, with those that it passes on."""
+        names = []
+        for base in (base for base in self.load().__mro__ if "__init__" in vars(base)):
+            _, *parameters = inspect.signature(base.__init__).parameters.values()
+            names += [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
+            names += [p.name for p in parameters[2:] if p.kind is p.POSITIONAL_OR_KEYWORD]
+            if not parameters or parameters[-1].kind is not inspect.Parameter.VAR_KEYWORD:
+                break
+        return list(dict.fromkeys(names))
 
     def accepts(self, schedule: "Schedule") -> bool:
         fixed = schedule.period == 1
@@ -65,3 +95,39 @@ class Row:
             "any": True,
             "server": schedule.server,
         }[self.graphs]
+
+    def handles(self, prox: "Prox") -> bool:
+        return self.prox == "any" or (self.prox == "euclidean" and prox.euclidean)
+
+    def graph_objection(self, schedule: "Schedule") -> str | None:
+        if self.accepts(schedule):
+            return None
+        return (
+            f"needs {GRAPHS[self.graphs]}{self.undeclared('graphs')}, but this graph is {kind_of(schedule)}"
+        )
+
+    def objection(self, problem: Any, model: str) -> str | None:
+        """Why the method is unsound on one of `td.problems`, if it is. Reads on from the method's name."""
+        if problem.saddle and not self.saddle:
+            return f"only minimizes, and {model} is a saddle-point problem{self.undeclared('oracle')}"
+        if self.saddle and not problem.saddle:
+            return f"solves saddle-point problems, which {model} is not"
+        if not problem.convex and self.convexity != "none":
+            return f"needs a convex loss{self.undeclared('convexity')}, which {model} does not have"
+        if not (problem.smooth or self.nonsmooth or self.saddle):
+            return f"needs a smooth loss{self.undeclared('oracle')}, which {model} does not have"
+        if problem.prox and not self.handles(problem.prox):
+            return f"cannot handle {problem.prox if self.saddle else 'an l1 term'}{self.undeclared('prox')}"
+        if self.convexity == "strong" and not (problem.linear or problem.constant("strong_convexity")):
+            remedy = "has only if you set --l2 above 0" if problem.shards else "does not have"
+            return f"needs a strongly convex loss, which {model} {remedy}"
+        return self.graph_objection(problem.net.schedule)
+
+    def undeclared(self, trait: str) -> str:
+        """For a message about a user's class, whose author may know better."""
+        return f" (unless its class declares another {trait}=; see td.optim.Method)" if self.own_class else ""
+
+
+def kind_of(schedule: "Schedule") -> str:
+    direction = "undirected" if schedule.symmetric else "directed (its weights are not symmetric)"
+    return f"{'fixed' if schedule.period == 1 else 'changing'} and {direction}"

@@ -55,8 +55,7 @@ def curvature(
 
 def spectrum_for(method: object, net: Network) -> Spectrum:
     """The spectrum, for a default that precedes `Method.__init__`. A wrong graph is refused first."""
-    if row := table.row_of(type(method)):
-        table.check_graph(row, net.schedule)
+    table.check_graph(table.row_of(type(method)), net.schedule)
     return net.spectrum
 
 

@@ -1,10 +1,12 @@
 """The table of methods. It drives `td.optim`, the command line, the docs' list and the generic tests."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, get_args
 
-from torchdec.common.checks import suggestion
+from torchdec.common.checks import one_of, suggestion
 from torchdec.optim import changing, deep, dual, federated, finite_sum, nonsmooth, saddle, smooth
-from torchdec.optim.row import GRAPHS, Row
+from torchdec.optim.row import Row
 
 if TYPE_CHECKING:
     from torchdec.topology.schedule import Schedule
@@ -14,6 +16,7 @@ METHODS: tuple[Row, ...] = tuple(
     for family in (smooth, changing, dual, nonsmooth, saddle, finite_sum, deep, federated)
     for row in family.ROWS
 )
+TRAITS = ("oracle", "graphs", "convexity", "prox", "exact", "constraint")  # that a user's class can declare
 
 
 def _folded(name: str) -> str:
@@ -29,31 +32,48 @@ def find(name: str) -> Row:
     raise ValueError(f"unknown method {name!r}: {near} (`torchdec methods` lists them)")
 
 
-def row_of(kind: type) -> Row | None:
-    """The row of a class or of its nearest listed ancestor."""
-    rows = {(f"torchdec.optim.{row.module}", row.name): row for row in METHODS}
-    return next(
-        (rows[key] for base in kind.__mro__ if (key := (base.__module__, base.__name__)) in rows), None
-    )
+def first(suits: Callable[[Row], object]) -> str:
+    """The name of the first method that suits, for a message to advise."""
+    return next(filter(suits, METHODS)).name
+
+
+def row_of(kind: type) -> Row:
+    """A class outside the table has its own traits, over its listed ancestor's row or the defaults."""
+    listed = {(f"torchdec.optim.{row.module}", row.name): row for row in METHODS}
+    traits: dict[str, Any] = {}
+    for base in kind.__mro__:
+        if row := listed.get((base.__module__, base.__name__)):
+            break
+        traits = vars(base).get("_traits", {}) | traits
+    if row and base is kind:
+        return row
+    return replace(row or Row("", "", "", ""), name=kind.__name__, aliases=(), own_class=kind, **traits)
+
+
+def checked_traits(traits: dict[str, Any]) -> dict[str, Any]:
+    """What a user's class declares of its row."""
+    for name, value in traits.items():
+        kind = Row.__annotations__[one_of("trait of a method", name, TRAITS)]
+        if kind is not bool:
+            one_of(name, value, get_args(kind))
+    return traits
 
 
 def check_graph(row: Row, schedule: "Schedule") -> None:
     """Refuse a network that the method's theory excludes, and name a method that accepts it."""
-    if row.accepts(schedule):
-        return
-    others = [other for other in METHODS if other.accepts(schedule)]
-    best = max(others, key=lambda o: (o.oracle == row.oracle, o.exact == row.exact, o.family == row.family))
-    kind = "fixed" if schedule.period == 1 else "changing"
-    direction = "undirected" if schedule.symmetric else "directed (its weights are not symmetric)"
-    raise ValueError(
-        f"{row.name} needs {GRAPHS[row.graphs]}, but this graph is {kind} and {direction}: "
-        f"use {best.name}, or another topology"
-    )
+    if objection := row.graph_objection(schedule):
+        others = [other for other in METHODS if other.accepts(schedule)]
+        best = max(
+            others, key=lambda o: (o.oracle == row.oracle, o.exact == row.exact, o.family == row.family)
+        )
+        raise ValueError(f"{row.name} {objection}: use {best.name}, or another topology")
 
 
-def check_takes_constraint(name: str) -> None:
-    able = [row.name for row in METHODS if row.constraint]
-    if name in {row.name for row in METHODS} - set(able):
+def check_takes_constraint(method: str | Row) -> None:
+    rows = [method] if isinstance(method, Row) else [row for row in METHODS if row.name == method]
+    for row in (row for row in rows if not row.constraint):
+        able = ", ".join(other.name for other in METHODS if other.constraint)
         raise ValueError(
-            f"{name} needs a network, and cannot take a Constraint: use one of {', '.join(able)}"
+            f"{row.name} needs a network{row.undeclared('constraint')}, and cannot take a Constraint: "
+            f"use one of {able}"
         )

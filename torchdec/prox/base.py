@@ -1,8 +1,10 @@
 """What a method asks of a regularizer or a feasible set."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,11 +19,16 @@ class Prox:
         decode(prox((a encode(x) + b encode(v) - s) / (a + b), 1 / (a + b))).
 
     The step is one number, or one per column where the groups' steps differ.
+
+    Subclass it for a g of your own: `__call__(u, step)` returns the minimizer of g + |· - u|²/(2 step) for
+    each row. A checkpoint holds the attributes that are tensors or plain data, and restores them into the
+    instance that the loading optimizer was built with.
     """
 
     euclidean = True
 
     def __call__(self, u: Tensor, step: float | Tensor = 1.0) -> Tensor:
+        """The proximal step from the mirror coordinates `u`."""
         return u
 
     def encode(self, x: Tensor) -> Tensor:
@@ -38,7 +45,14 @@ class Prox:
         """Refuse a start outside the feasible set."""
 
     def to_dict(self) -> dict[str, Any]:
-        return {"kind": type(self).__name__, **vars(self)}
+        values = {key: v.item() if isinstance(v, np.generic) else v for key, v in vars(self).items()}
+        return deepcopy({key: v for key, v in values.items() if _plain(v)}) | {"kind": type(self).__name__}
+
+
+def _plain(value: Any) -> bool:
+    if type(value) in (list, tuple, dict):
+        return all(map(_plain, value.items() if isinstance(value, dict) else value))
+    return type(value) in (bool, int, float, str, type(None)) or (isinstance(value, Tensor) and value.is_leaf)
 
 
 class Blocks(Prox):

@@ -94,8 +94,21 @@ class Simplex(FeasibleSet):
         return u if self.euclidean else u.exp()
 
 
-def from_dict(fields: dict[str, Any]) -> Prox:
-    """The inverse of `Prox.to_dict`."""
+def from_dict(fields: dict[str, Any], current: Prox | None = None) -> Prox:
+    """The inverse of `Prox.to_dict`. A stored name never leads to code: a user's kind must be `current`."""
     kinds = {kind.__name__: kind for kind in (L1, Ball, Box, Simplex)}
-    arguments = {key: value for key, value in fields.items() if key != "kind"}
-    return kinds[one_of("prox", fields["kind"], kinds)](**arguments)
+    name, values = fields["kind"], {key: value for key, value in fields.items() if key != "kind"}
+    if type(current).__name__ != name or type(current) in kinds.values():
+        if name not in kinds:
+            raise ValueError(
+                f"this state has a prox of the class {name}: give its group a {name} before loading"
+            )
+        return kinds[name](**values)
+    assert current is not None
+    for key, value in values.items():
+        own = vars(current).get(key)
+        if isinstance(value, Tensor) and isinstance(own, Tensor):
+            # Rows for the nodes of another placement are not this process's.
+            value = value.to(own.device, copy=True) if value.shape == own.shape else own
+        vars(current)[key] = value
+    return current

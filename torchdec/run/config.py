@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 import tomli_w
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from torchdec.common.checks import suggestion
+from torchdec.common.checks import check_version, suggestion
 
 CONFIG_VERSION = 1
 DEFAULT_NODES = 16
@@ -141,6 +141,5 @@ def _read(path: Path) -> dict[str, Any]:
     keys = {key.strip().lower().replace("-", "_"): value for key, value in table.items()}
     if len(keys) < len(table):
         raise ValueError(f"{path} sets a key twice, in different spellings: keep one")
-    if (version := keys.pop("version", CONFIG_VERSION)) != CONFIG_VERSION:
-        raise ValueError(f"{path} has format version {version!r}, not {CONFIG_VERSION}: upgrade torchdec")
+    check_version(keys.pop("version", CONFIG_VERSION), CONFIG_VERSION, path)
     return keys

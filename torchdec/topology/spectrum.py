@@ -7,16 +7,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from torchdec.common.checks import count
+from torchdec.common.checks import count, rounded
 from torchdec.topology import eigen
 from torchdec.topology.graph import components
 from torchdec.topology.schedule import SAMPLED_ROUNDS, Schedule
 from torchdec.topology.weights import Weights, laplacian
-
-
-def _rounded(value: float) -> float:
-    """Drop the solver's last digits, so that ceil(sqrt(chi)) does not hang on them."""
-    return float(f"{value:.12g}")
 
 
 class Spectrum:
@@ -42,7 +37,7 @@ class Spectrum:
             raise ValueError("the Laplacian's spectrum needs an undirected graph; a directed one has a gap")
         if self._exact:
             return 1.0
-        return _rounded(max(eigen.largest(weights.laplacian) for weights in self._schedule.planned))
+        return rounded(max(eigen.largest(weights.laplacian) for weights in self._schedule.planned))
 
     @cached_property
     def lambda_min(self) -> float:
@@ -51,16 +46,16 @@ class Spectrum:
         if self._exact:
             return top
         if self._static:
-            return _rounded(eigen.smallest_positive(self._schedule.planned[0].laplacian))
+            return rounded(eigen.smallest_positive(self._schedule.planned[0].laplacian))
         if self._gap is not None:
             return top * self._gap
         identity = sparse.eye_array(self._schedule.nodes)
-        return _rounded(top * self._window_gap(lambda weights: identity - weights.laplacian / top))
+        return rounded(top * self._window_gap(lambda weights: identity - weights.laplacian / top))
 
     @cached_property
     def chi(self) -> float:
         """The condition number lambda_max / lambda_min."""
-        return max(1.0, _rounded(self.lambda_max / self.lambda_min))
+        return max(1.0, rounded(self.lambda_max / self.lambda_min))
 
     @cached_property
     def gap(self) -> float:
@@ -70,13 +65,13 @@ class Spectrum:
             return self._gap or 1.0
         if schedule.symmetric and self._static:
             pull = laplacian(schedule.planned[0].shares)
-            return _rounded(min(eigen.smallest_positive(pull), 1 + self.mixing_min))
+            return rounded(min(eigen.smallest_positive(pull), 1 + self.mixing_min))
         if schedule.symmetric:
-            return _rounded(self._window_gap(lambda weights: weights.mixing))
+            return rounded(self._window_gap(lambda weights: weights.mixing))
         # A directed round can stretch disagreement for a while, so norms say nothing: use eigenvalues.
         radius = float(np.abs(self.eigenvalues).max())
         rounds = len(self._cycle)
-        return _rounded(1 - radius ** (1 / rounds)) if radius > 1e-12 else 1 / rounds
+        return rounded(1 - radius ** (1 / rounds)) if radius > 1e-12 else 1 / rounds
 
     @cached_property
     def window(self) -> int:
@@ -117,7 +112,7 @@ class Spectrum:
         for clock in range(settling + (self._schedule.period or SAMPLED_ROUNDS)):
             mass = self._schedule.at(clock).mixing @ mass
             least = min(least, mass.min()) if clock >= settling else least
-        return _rounded(least)
+        return rounded(least)
 
     def __repr__(self) -> str:
         if self._schedule.opaque and self._gap is None:

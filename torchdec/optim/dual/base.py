@@ -20,7 +20,7 @@ from torchdec.optim.steps import curvature
 MAX_BATCH = 100_000
 
 
-class DualMethod(Method):
+class DualMethod(Method, oracle="conjugate", convexity="strong", constraint=True):
     """Refuses a start whose rows do not sum to zero. The answer is the state's `X`."""
 
     def __init__(self, params: Params, net: Network) -> None:

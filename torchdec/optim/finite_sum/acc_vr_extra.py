@@ -4,7 +4,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdec.common.checks import count, one_of, positive
+from torchdec.common.checks import count, one_of, positive, rounded
 from torchdec.network.draws import Draws
 from torchdec.network.network import Network
 from torchdec.optim.base import Params, State
@@ -55,7 +55,7 @@ class AccVREXTRA(ClosureMethod):
         self._laplacian, self._draws = UnitLaplacian(net, consensus_rounds), Draws(net, "AccVREXTRA", seed)
         if isinstance(sample_smoothness, Tensor) and sample_smoothness.ndim:
             self._sampler, self._weighted = RowSampler(net, rows, sample_smoothness), True
-            rough = float(f"{float(net.maximum(self._sampler.totals / self._sampler.local_sizes)):.12g}")
+            rough = rounded(net.maximum(self._sampler.totals / self._sampler.local_sizes))
         else:
             self._sampler, self._weighted = RowSampler(net, rows), False
             rough = positive("sample_smoothness", sample_smoothness)  # type: ignore[arg-type]

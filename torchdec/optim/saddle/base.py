@@ -18,7 +18,7 @@ from torchdec.optim.steps import curvature, descend
 from torchdec.prox.base import Prox
 
 
-class SaddleMethod(Method):
+class SaddleMethod(Method, oracle="saddle"):
     """A group with `local=True` is each node's own: it is never sent, and the nodes need not agree on it.
 
     The answer is the state's `Z`, or where `averaging` is set its weighted mean `A`.
