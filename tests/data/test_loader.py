@@ -1,11 +1,15 @@
 import io
+from collections import UserDict
+from types import MappingProxyType
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import chisquare
+from torch.nn.utils.rnn import pad_sequence
 from torch.testing import assert_close
 from torch.utils.data import ChainDataset, Subset, TensorDataset
 
@@ -160,7 +164,8 @@ def test_dicts_stack_and_collate_fn_gives_lists():
     batch = loader([{"x": np.zeros(2), "y": row} for row in range(40)]).draw()
     assert (batch["x"].shape, batch["y"].shape) == ((4, 5, 2), (4, 5))
     words = loader(list("abcde"), 2, 2, partition=[[0, 1, 2], [3, 4]], shuffle=False, collate_fn="".join)
-    assert list(words) == [["ab", "de"], ["ca", "de"]]
+    with pytest.warns(UserWarning, match="td.evaluate"):
+        assert list(words) == [["ab", "de"], ["ca", "de"]]
 
 
 @pytest.mark.parametrize(
@@ -179,5 +184,113 @@ def test_dicts_stack_and_collate_fn_gives_lists():
     ],
 )
 def test_bad_input(attempt, error, message):
+    with pytest.raises(error, match=message):
+        attempt()
+
+
+class Sized:
+    """A dataset that does not derive from torch's, as those of other libraries."""
+
+    def __init__(self, dataset):
+        self.dataset = dataset
+
+    def __len__(self):
+        return len(self.dataset)
+
+    def __getitem__(self, row):
+        return self.dataset[row]
+
+
+SHARDS = [[0, 1, 2], [3], list(range(4, 12))]
+
+
+@pytest.mark.parametrize(
+    "own",
+    [
+        lambda data: [Subset(data, rows) for rows in SHARDS],
+        lambda data: tuple(TensorDataset(*data[rows]) for rows in SHARDS),
+        lambda data: {f"user {rows[0]}": Subset(numbered(12), rows) for rows in SHARDS},
+        lambda data: [Sized(Subset(data, rows)) for rows in SHARDS],
+        lambda data: [[data[row] for row in rows] for rows in SHARDS],
+    ],
+)
+def test_a_dataset_for_each_node_gives_the_batches_of_that_partition(own):
+    source, dealt = loader(own(numbered(12)), 3), loader(numbered(12), 3, partition=SHARDS)
+    assert_close([source.draw() for _ in range(4)], [dealt.draw() for _ in range(4)])
+    assert source.weights.tolist() == [0.75, 0.25, 2]
+
+
+def test_a_list_with_one_item_for_each_node_is_still_one_dataset():
+    for items in ([(torch.ones(2), 1)] * 4, [[torch.ones(2), 1]] * 4):
+        assert loader(items).draw()[0].shape == (4, 1, 2)
+
+
+USERS = ["bo", "al", "cy", "bo", "al", "bo"]
+
+
+@pytest.mark.parametrize(
+    "partition",
+    [USERS, np.array(USERS), torch.tensor([7, 3, 9, 7, 3, 7]), "user", {5: {4, 1}, 2: [0, 3, 5], 1: [2]}],
+)
+def test_a_partition_by_user_keeps_each_users_rows_together(partition):
+    source = loader([{"row": row, "user": user} for row, user in enumerate(USERS)], 3, 2, partition=partition)
+    assert [shard.tolist() for shard in source.shards] == [[1, 4], [0, 3, 5], [2]]
+    assert source.draw()["user"] == [("al", "al"), ("bo", "bo"), ("cy", "cy")]
+
+
+def test_a_partition_by_a_column_of_a_data_frame():
+    column = pd.Series(USERS, index=range(10, 16), dtype="category")
+    assert loader(numbered(6), 3, partition=column).shards[1].tolist() == [0, 3, 5]
+
+
+@pytest.mark.parametrize("kind", [dict, UserDict, MappingProxyType])
+def test_mappings_stack_with_their_lists_of_numbers_and_give_labels(kind):
+    items = [kind({"ids": [row, row, 0], "label": row % 2}) for row in range(8)]
+    batch = loader(items, 2, 4, partition="label").draw()
+    assert batch["ids"].tolist() == [[[row, row, 0] for row in range(first, 8, 2)] for first in (0, 1)]
+
+
+def test_a_pair_inside_an_item_is_not_taken_for_a_list_of_two_nodes():
+    pair, _ = loader([((float(row), -float(row)), 0) for row in range(8)], 2, 4).draw()
+    assert isinstance(pair, tuple) and pair[0].equal(-pair[1])
+
+
+def padded(items, batch_first=True):
+    return pad_sequence([x for x, _ in items], batch_first), torch.tensor([y for _, y in items])
+
+
+def sentences():
+    return [(torch.ones(length), length) for length in range(1, 25)]
+
+
+def test_a_collate_fn_that_pads_stacks_on_request():
+    source, apart = (loader(sentences(), 4, 3, collate_fn=padded, stack=stack) for stack in (True, False))
+    for (x, y), batches in zip(source, apart, strict=True):
+        assert x.shape == (4, 3, y.max()) and x.sum(2).equal(y.float())
+        assert y.tolist() == [own.tolist() for _, own in batches]
+    assert [part.shape[:2] for part in source.draw([])] == [(0, 3), (0, 3)]
+    as_mapping = loader(sentences(), 4, 3, collate_fn=lambda items: UserDict(x=padded(items)[0]), stack=True)
+    assert type(batch := as_mapping.draw()) is UserDict and batch["x"].shape[:2] == (4, 3)
+
+
+@pytest.mark.parametrize(
+    ("attempt", "error", "message"),
+    [
+        (lambda: loader([numbered(5)] * 3), ValueError, "3 datasets for 4 nodes"),
+        (lambda: loader([numbered(5)] * 3 + [numbered(0)]), ValueError, "dataset 3 is empty"),
+        (lambda: loader([numbered(5)] * 4, partition="label"), ValueError, "leave out partition"),
+        (lambda: loader(numbered(6), partition=USERS), ValueError, "nodes=3"),
+        (lambda: loader(numbered(7), 3, partition=USERS), ValueError, "each of the 7 rows"),
+        (lambda: loader(numbered(3), 2, partition=["a", None, "b"]), ValueError, "row 1 has no id"),
+        (lambda: loader(numbered(3), 2, partition=[1, 2, np.nan]), ValueError, "row 2 has no id"),
+        (lambda: loader(sentences()).draw(), RuntimeError, "stack=True"),
+        (
+            lambda: loader(sentences(), collate_fn=lambda i: padded(i, False), stack=True),
+            ValueError,
+            "batch first",
+        ),
+    ],
+)
+def test_bad_datasets_ids_and_padding(attempt, error, message):
     with pytest.raises(error, match=message):
         attempt()

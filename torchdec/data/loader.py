@@ -1,5 +1,6 @@
 """Mini-batches with a node axis."""
 
+import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from torchdec.common.checks import count
 from torchdec.data import partitions
-from torchdec.data.datasets import Collate, Rows
+from torchdec.data.datasets import Collate, Rows, joined, own_datasets
 from torchdec.data.order import shuffled_slots
 from torchdec.network.network import Network
 from torchdec.network.selection import Nodes, local_rows
@@ -25,14 +26,17 @@ class NodeLoader:
     size once, so all ranks take the same number of steps. The batches do not depend on the placement.
 
     Args:
-        dataset: any map-style dataset, the same on every rank.
+        dataset: any map-style dataset, the same on every rank. Or a list of them: one for each node, or for
+            each of `net.local_nodes`.
         batch_size: rows per node, or a policy: a function from the step, counted from 0, to that number.
             On equal shards, a batch that would cover the shard is the shard. Whole shards of unequal
             sizes do not stack, so there a policy that reaches them is refused, and a number cycles on.
-        partition, alpha: as for `td.data.partition`.
+        partition, alpha: as for `td.data.partition`. Where items are mappings, also the key of their id.
         seed: of the partition and the order. Defaults to the network's.
-        targets: the labels to partition by. Default: `dataset.targets`, else each item's second part.
+        targets: the labels to partition by. Default: `dataset.targets`, else the items' own.
         collate_fn: makes one node's batch from its items. The loader then yields lists, an entry per node.
+        stack: call `collate_fn` on all local nodes' items at once, and yield its result with the node axis,
+            so that `for x, y in loader` works. It must pad to a common shape, with the batch first.
 
     Attributes:
         shards: the row numbers of each of the m nodes.
@@ -53,14 +57,21 @@ class NodeLoader:
         shuffle: bool = True,
         targets: ArrayLike | None = None,
         collate_fn: Collate | None = None,
+        stack: bool = False,
     ) -> None:
         self.dataset, self.net, self.shuffle = dataset, net, shuffle
         with net.transport.together():
             self.batch_size = batch_size if callable(batch_size) else count("batch_size", batch_size)
             self.seed = net.seed if seed is None else count("seed", seed, least=0)
-            self._rows = Rows(dataset, collate_fn)
-            labels = self._labels(partition, targets)
-            self.shards = partitions.partition(labels, net.nodes, partition, alpha=alpha, seed=self.seed)
+            own = own_datasets(dataset, (net.nodes, len(net.local_nodes)))
+            self._rows = Rows(dataset if own is None else joined(own), collate_fn, stack)
+            if own is None:
+                self.shards = self._deal(partition, alpha, targets)
+            else:
+                self._check_own(own, partition)
+        self._first_row = 0  # of those that this process can read
+        if own is not None:
+            self.shards = self._own_shards([len(part) for part in own])
         self._sizes = np.array([len(shard) for shard in self.shards])
         self._dealt = np.concatenate(self.shards).astype(np.int64)
         self._starts = self._sizes.cumsum() - self._sizes
@@ -70,7 +81,7 @@ class NodeLoader:
         self._resuming = False
         net.transport.agree(
             {
-                "the dataset's length": len(self._rows),
+                "the dataset's length": len(self._rows if own is None else self._dealt),
                 "the partition and seed": self._fingerprint,
                 "the first batch size": self._size(0),
             }
@@ -92,6 +103,8 @@ class NodeLoader:
         """One epoch; after `load_state_dict`, the rest of the epoch that was under way."""
         if not self._resuming:
             self._in_epoch = 0
+        if not (self.shuffle and torch.is_grad_enabled()):  # as loops that evaluate are written
+            self._warn_if_inexact()
         epoch = self.epoch
         while self.epoch == epoch:
             yield self.draw()
@@ -104,7 +117,7 @@ class NodeLoader:
             slots = shuffled_slots(self.seed, chosen, sizes, self.samples + np.arange(size))
         else:
             slots = ((0 if self.shuffle else self.samples) + np.arange(size)) % sizes[:, None]
-        batch = self._rows.batch(self._dealt[self._starts[chosen, None] + slots])
+        batch = self._batch(chosen, slots)
         self.steps, self.samples, self._in_epoch = self.steps + 1, self.samples + size, self._in_epoch + size
         if self._in_epoch >= self._quota:
             self.epoch, self._in_epoch = self.epoch + 1, 0
@@ -126,6 +139,69 @@ class NodeLoader:
             )
         self.steps, self.epoch, self.samples = state["steps"], state["epoch"], state["samples"]
         self._in_epoch, self._resuming = state["in_epoch"], True
+
+    def _exact_pass(self, rows_at_once: int | None) -> Iterator[tuple[np.ndarray, Any, np.ndarray]]:
+        """Every local row once, as nodes, their batch, and which of its rows count. The position stays.
+
+        Nodes with equally many rows left go together. Without `rows_at_once` every batch holds all local
+        nodes, and those that have finished repeat a row that does not count.
+        """
+        local, size = np.array(self.net.local_nodes), self._size(0)
+        for start in range(0, int(self._sizes[local].max()), size):
+            left = np.clip(self._sizes[local] - start, 0, size)
+            groups = [local]
+            if rows_at_once:
+                alike = [local[left == rows] for rows in np.unique(left[left > 0])]
+                most = max(1, rows_at_once // size)
+                groups = [nodes[i : i + most] for nodes in alike for i in range(0, len(nodes), most)]
+            for nodes in groups:
+                sizes = self._sizes[nodes, None]
+                slots = np.arange(start, min(start + size, sizes.max()))
+                yield nodes, self._batch(nodes, np.minimum(slots, sizes - 1)), slots < sizes
+
+    def _batch(self, nodes: np.ndarray, slots: np.ndarray) -> Any:
+        return self._rows.batch(self._dealt[self._starts[nodes, None] + slots] - self._first_row)
+
+    def _warn_if_inexact(self) -> None:
+        read = sum(self._size(self.steps + step) for step in range(len(self)))
+        if (self._sizes != read).any():
+            warnings.warn(
+                "an epoch of this NodeLoader repeats or misses rows, so that its batches stack: to score a "
+                "model on every row once, use td.evaluate(model, loader, metric)",
+                stacklevel=3,
+            )
+
+    def _deal(
+        self, partition: partitions.Partition, alpha: float, targets: ArrayLike | None
+    ) -> list[np.ndarray]:
+        if (
+            isinstance(partition, str)
+            and partition not in partitions.SCHEMES
+            and self._rows.has_field(partition)
+        ):
+            partition = self._rows.field(partition)
+        labels = self._labels(partition, targets)
+        return partitions.partition(labels, self.net.nodes, partition, alpha=alpha, seed=self.seed)
+
+    def _check_own(self, datasets: list[Any], partition: partitions.Partition) -> None:
+        if len(datasets) not in (self.net.nodes, len(self.net.local_nodes)):
+            raise ValueError(
+                f"there are {len(datasets)} datasets for {self.net.nodes} nodes: give one for each"
+            )
+        if not (isinstance(partition, str) and partition == "iid"):
+            raise ValueError(
+                "each node has a dataset of its own, so there is nothing to deal: leave out partition="
+            )
+        if empty := [i for i, dataset in enumerate(datasets) if not len(dataset)]:
+            raise ValueError(f"dataset {empty[0]} is empty: every node needs a row")
+
+    def _own_shards(self, sizes: list[int]) -> list[np.ndarray]:
+        """Rows are numbered through all nodes' datasets, of which this process may hold only its own."""
+        local, whole = self.net.local_nodes, len(sizes) == self.net.nodes
+        gathered = self.net.transport.gather_objects(sizes[local.start : local.stop] if whole else sizes)
+        everyone = [size for part in gathered for size in part]
+        self._first_row = sum(everyone[: local.start]) - (sum(sizes[: local.start]) if whole else 0)
+        return np.split(np.arange(sum(everyone)), np.cumsum(everyone)[:-1])
 
     def _labels(self, partition: partitions.Partition, targets: ArrayLike | None) -> np.ndarray:
         if targets is None:

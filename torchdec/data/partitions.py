@@ -1,6 +1,7 @@
 """Dealing rows to nodes. Every row goes to exactly one node, and every node gets a row."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +11,7 @@ from torchdec.common.checks import count, one_of, positive
 SCHEMES = ("iid", "label", "dirichlet", "quantity")
 TARGET_BINS = 10  # "dirichlet" treats a numeric target as this many classes
 
-Partition = str | Sequence[ArrayLike]
+Partition = str | Sequence[ArrayLike] | Mapping[Any, ArrayLike] | np.ndarray
 
 
 def partition(
@@ -22,7 +23,8 @@ def partition(
         targets: a label or a value for each row.
         scheme: "iid" (shuffled, equal sizes), "label" (sorted by label, equal sizes), "dirichlet" (each
             class is spread over the nodes in Dirichlet proportions), "quantity" (shuffled, Dirichlet sizes),
-            or each node's row numbers, which are checked and returned.
+            each node's row numbers (in a list or a dict), or an id for each row, such as its user's. The
+            nodes then take the ids in sorted order.
         alpha: the Dirichlet concentration; smaller is more skewed.
     """
     labels = np.asarray(targets)
@@ -30,7 +32,10 @@ def partition(
     if count("nodes", nodes) > rows:
         raise ValueError(f"there are more nodes ({nodes}) than rows ({rows}): use at most {rows} nodes")
     if not isinstance(scheme, str):
-        return _checked([np.asarray(shard) for shard in scheme], nodes, rows)
+        if are_ids(scheme):
+            return _by_id(np.asarray(scheme), nodes, rows)
+        shards = scheme.values() if isinstance(scheme, Mapping) else scheme
+        return _checked([np.asarray(sorted(s) if isinstance(s, set) else s) for s in shards], nodes, rows)
     one_of("partition", scheme, SCHEMES)
     concentration = np.full(nodes, positive("alpha", alpha))
     if scheme == "iid":
@@ -54,9 +59,33 @@ def partition(
     return rows_by_owner(owners)
 
 
+def are_ids(scheme: Partition) -> bool:
+    """Whether the partition is an id for each row."""
+    if isinstance(scheme, str | Mapping):
+        return False
+    first: Any = next(iter(scheme), [])
+    return not isinstance(first, set) and np.ndim(first) == 0
+
+
 def rows_by_owner(owners: np.ndarray) -> list[np.ndarray]:
     """For owners numbered from 0, the row numbers of each."""
     return np.split(np.argsort(owners, kind="stable"), np.cumsum(np.bincount(owners))[:-1])
+
+
+def _by_id(ids: np.ndarray, nodes: int, rows: int) -> list[np.ndarray]:
+    if len(ids) != rows:
+        raise ValueError(f"a partition by id needs an id for each of the {rows} rows, got {len(ids)}")
+    if ids.dtype.kind in "fO":
+        for row, value in enumerate(ids.tolist()):
+            if value is None or (value == value) is not True:
+                raise ValueError(f"row {row} has no id: give it one, or leave the row out")
+    distinct, owners = np.unique(ids, return_inverse=True)
+    if len(distinct) != nodes:
+        raise ValueError(
+            f"the rows have {len(distinct)} distinct ids, but there are {nodes} nodes: "
+            f"build the network with nodes={len(distinct)}"
+        )
+    return rows_by_owner(owners)
 
 
 def _classes(labels: np.ndarray) -> list[np.ndarray]:

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchdec.nn import mapping
+from torchdec.nn import containers, mapping
 
 _IGNORED = -100  # the label that torch's cross-entropy leaves out
 
@@ -25,14 +25,20 @@ def per_node(loss: Callable[..., Tensor]) -> Callable[..., Tensor]:
     def losses(*args: Any, **shared: Any) -> Tensor:
         if loss is F.cross_entropy and not shared and _are_logits_and_labels(args):
             return _cross_entropy(*args)
-        leaves, function = mapping.per_node_leaves(args), partial(loss, **shared)
+        leaves = mapping.per_node_leaves(containers.opened(args, containers.is_mapping))
         if not leaves or (isinstance(leaves[0], Tensor) and leaves[0].ndim == 0):
             raise ValueError("per_node needs a positional argument with a row for each node")
         nodes = len(leaves[0])
-        mapping.check_node_axis(leaves, nodes)
+        args = containers.opened(args, partial(containers.is_batch, nodes=nodes))
+        mapping.check_node_axis(mapping.per_node_leaves(args), nodes)
+
+        def function(*own: Any) -> Tensor:
+            return loss(*containers.closed(own), **shared)
+
         if nodes == 0:  # no client was sampled here, and backward() must still work
-            nothing = [x.sum() for x in leaves if isinstance(x, Tensor) and x.requires_grad]
-            return sum(nothing, torch.zeros(0))
+            tensors = [x for x in leaves if isinstance(x, Tensor)]
+            nothing = torch.zeros(0, device=tensors[0].device if tensors else None, requires_grad=True)
+            return sum((x.sum().real for x in tensors if x.requires_grad), nothing.clone())
         if nodes > 1:
             with suppress(*mapping.FAILURES):
                 return mapping.vectorized(function, args)

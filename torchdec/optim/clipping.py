@@ -23,8 +23,8 @@ def clip_grad_norm_(
         raise TypeError("the network comes second: write td.clip_grad_norm_(params, net, max_norm)")
     if not max_norm >= 0 or not float(norm_type) > 0:
         raise ValueError(f"max_norm must be at least 0 and norm_type above 0, got {max_norm} and {norm_type}")
-    nodes, grads = len(net.local_nodes), []
-    for p in [params] if isinstance(params, Tensor) else params:
+    nodes, grads, params = len(net.local_nodes), [], [params] if isinstance(params, Tensor) else list(params)
+    for p in params:
         if (len(p) if is_stacked(p) else 1) != nodes:
             raise ValueError(
                 f"a parameter of shape {tuple(p.shape)} is not stacked for this network's {nodes} local "
@@ -33,7 +33,7 @@ def clip_grad_norm_(
         if p.grad is not None and p.numel():
             grads.append(_rows_and_owners(p))
     if not grads:
-        return torch.zeros(nodes)
+        return torch.zeros(nodes, device=params[0].device if params else None)
     order, device = float(norm_type), grads[0][0].device
     parts = [_node_norms(rows, owners, nodes, order).to(device) for rows, owners in grads]
     norms = torch.linalg.vector_norm(torch.stack(parts), order, dim=0)
