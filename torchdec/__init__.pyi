@@ -5,6 +5,7 @@ from . import oracles as oracles
 from . import ot as ot
 from . import problems as problems
 from . import prox as prox
+from .data.evaluation import evaluate as evaluate
 from .network.constraint import Constraint as Constraint
 from .network.network import Network as Network
 from .nn.losses import per_node as per_node
