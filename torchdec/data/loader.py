@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 
-from torchdec.common.checks import count
+from torchdec.common.checks import check_version, count
 from torchdec.data import partitions
 from torchdec.data.datasets import Collate, Rows, joined, own_datasets
 from torchdec.data.order import shuffled_slots
@@ -130,8 +130,7 @@ class NodeLoader:
         return {"version": STATE_VERSION, "shards": self._fingerprint, "in_epoch": self._in_epoch, **position}
 
     def load_state_dict(self, state: dict[str, int]) -> None:
-        if state["version"] > STATE_VERSION:
-            raise ValueError(f"this state has format version {state['version']}: upgrade torchdec to read it")
+        check_version(state["version"], STATE_VERSION)
         if state["shards"] != self._fingerprint:
             raise ValueError(
                 "this state was saved by a loader with other shards: use the same dataset, number of nodes, "

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdec.common.checks import count, positive
+from torchdec.common.checks import check_version, count, positive
 from torchdec.network.draws import Draws
 from torchdec.network.network import Network
 from torchdec.network.replay import replaying
@@ -99,8 +99,7 @@ class Estimator(ABC):
         }
 
     def load_state_dict(self, state: dict[str, int]) -> None:
-        if state["version"] > STATE_VERSION:
-            raise ValueError(f"this state has format version {state['version']}: upgrade torchdec to read it")
+        check_version(state["version"], STATE_VERSION)
         self.estimates, self.function_values = state["estimates"], state["function_values"]
 
     def _per_node(self, value: Any, x: Tensor) -> Tensor:
