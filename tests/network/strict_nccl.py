@@ -68,7 +68,7 @@ class StrictNccl:
         return self.here.rank
 
     def get_world_size(self, group):
-        return len(self.members)
+        return len(self.members) if group else 20
 
     def get_process_group_ranks(self, group):
         return self.members

@@ -1,6 +1,7 @@
 """The transport over torch.distributed: gloo for CPU tensors, NCCL for CUDA ones."""
 
 import os
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
@@ -14,26 +15,35 @@ from torchdec.network import process_group
 from torchdec.network.placement import Route
 from torchdec.network.transport import Arrival, Transport
 
+# How gloo, NCCL and the store word a peer that has gone. Other faults are RuntimeErrors too.
+LOST_PEER = re.compile(
+    r"connection (was likely )?(closed|reset|refused)|timed? ?out|broken pipe|(read|write) error"
+    r"|socket (unexpectedly )?closed|remote process exited|communicator was aborted",
+    re.IGNORECASE,
+)
+
 
 def connect(group: Any, timeout: timedelta) -> Transport:
     """The transport for this process. Under torchrun, starts the process group unless one exists."""
-    if isinstance(group, str):
-        if group != "local":
-            raise ValueError(f"group is a process group, None or 'local', got {group!r}")
+    if isinstance(group, str) and group != "local":
+        raise ValueError(f"group is a process group, None or 'local', got {group!r}")
+    if not (
+        dist.is_available() and dist.is_initialized() if group == "local" else process_group.start(timeout)
+    ):
         return Transport()
-    if not process_group.start(timeout):
-        return Transport()
-    if dist.get_rank(group) < 0:
+    if group != "local" and dist.get_rank(group) < 0:
         raise ValueError(f"rank {dist.get_rank()} is not in the group: build the Network on its members only")
-    return DistributedTransport(group, timeout) if dist.get_world_size(group) > 1 else Transport()
+    if group == "local" or dist.get_world_size(group) == 1:
+        return Transport([dist.get_rank()], dist.get_world_size())
+    return DistributedTransport(group, timeout)
 
 
 class DistributedTransport(Transport):
     def __init__(self, group: Any, timeout: timedelta) -> None:
+        super().__init__(dist.get_process_group_ranks(group or dist.group.WORLD), dist.get_world_size(None))
         self.group, self.timeout = group, timeout
         self.rank, self.ranks = dist.get_rank(group), dist.get_world_size(group)
         self.hosts = max(1, self.ranks // int(os.environ.get("LOCAL_WORLD_SIZE", self.ranks)))
-        self._global_ranks = dist.get_process_group_ranks(group or dist.group.WORLD)
         backend = str(dist.get_backend(group))
         self._has_nccl, self._has_host = "nccl" in backend, backend != "nccl"
         self._under_way: list[_Batch] = []
@@ -81,8 +91,7 @@ class DistributedTransport(Transport):
     def broadcast(self, tensor: Tensor) -> Tensor:
         staged = self._staged(tensor)
         with self.failures():
-            raw = staged.view(-1).view(torch.uint8)
-            self.wait(dist.broadcast(raw, self._global_ranks[0], self.group, async_op=True), staged)
+            self.wait(dist.broadcast(_bytes(staged), self.members[0], self.group, async_op=True), staged)
         return staged.to(tensor.device)
 
     def gather_objects(self, value: Any) -> list[Any]:
@@ -101,14 +110,16 @@ class DistributedTransport(Transport):
 
     @contextmanager
     def failures(self, peers: Sequence[int] = (), round: int | None = None) -> Iterator[None]:
-        """Turn a backend's error into one that names rank, peer and round. It is fatal for the group."""
+        """Turn the loss of a peer into an error that names rank, peer and round. It ends the group."""
         try:
             yield
         except RuntimeError as error:
-            suspects = process_group.lost_ranks() or [self._global_ranks[peer] for peer in peers]
+            if not LOST_PEER.search(str(error)):
+                raise
+            suspects = process_group.lost_ranks() or [self.members[peer] for peer in peers]
             who = " or ".join(f"rank {peer}" for peer in suspects) or "another rank"
             raise ConnectionError(
-                f"rank {self._global_ranks[self.rank]} lost {who} in round {round or self.round}: the peer "
+                f"rank {self.members[self.rank]} lost {who} in round {round or self.round}: the peer "
                 f"exited, or was silent for {self.timeout.total_seconds():g} s. Resume from a checkpoint, "
                 "or raise the timeout if the peer is only slow"
             ) from error
@@ -129,8 +140,7 @@ class _Batch:
         self._transport, self._round = transport, transport.round
         self._peers = sorted({peer for _, _, peer in messages})
         self._ops = [
-            dist.P2POp(op, buffer, transport._global_ranks[peer], transport.group)
-            for op, buffer, peer in messages
+            dist.P2POp(op, buffer, transport.members[peer], transport.group) for op, buffer, peer in messages
         ]
         with transport.failures(self._peers):
             self._works = dist.batch_isend_irecv(self._ops) if self._ops else []
@@ -150,9 +160,14 @@ class _Batch:
             process_group.busy.discard(transport)
 
 
+def _bytes(tensor: Tensor) -> Tensor:
+    """Of a contiguous tensor, whose stride may be anything if it has one entry or none."""
+    return tensor.as_strided((tensor.numel(),), (1,)).view(torch.uint8)
+
+
 def _pack(blocks: Sequence[Tensor]) -> Tensor:
     """The blocks' bytes side by side, a row per node. One contiguous block is not copied."""
-    raw = [block.contiguous().view(-1).view(torch.uint8).view(len(block), -1) for block in blocks]
+    raw = [_bytes(block.contiguous()).view(len(block), -1) for block in blocks]
     return raw[0] if len(raw) == 1 else torch.cat(raw, dim=1)
 
 

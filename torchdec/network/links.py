@@ -34,10 +34,10 @@ def multiply(matrix: Tensor, rows: Tensor, *, rows_sum_to_zero: bool) -> Tensor:
     if rows_sum_to_zero and rows.dtype != torch.float64:
         # Rounding then scales with the disagreement, not with the values, and sums over rounds do not drift.
         rows = rows - rows[0]
+    result = rows.new_empty(matrix.shape[0], rows.shape[1])  # with `out`, autocast leaves a product alone
     if matrix.layout == torch.strided:
-        return torch.mm(matrix, rows)
+        return torch.mm(matrix, rows, out=result)
     # torch.mm would zero its result and then copy it, which takes longer than a ring's product.
-    result = rows.new_empty(matrix.shape[0], rows.shape[1])
     return torch.addmm(result, matrix, rows, beta=0, out=result)
 
 
@@ -48,7 +48,7 @@ class Links:
         self.weights, self._local = weights, placement.local
         self.route = placement.route(weights.shares)
         self.messages = weights.shares.nnz  # in the whole network
-        self._matrices: dict[tuple[Operator, torch.dtype, torch.device], Tensor] = {}
+        self._matrices: dict[tuple[str, torch.dtype, torch.device], Tensor] = {}
 
     def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "_matrices": {}}  # CSR tensors cannot be copied
@@ -66,18 +66,30 @@ class Links:
         zero_sums = operator == "laplacian" or (operator == "pull" and self.weights.balanced)
         return multiply(matrix, rows, rows_sum_to_zero=zero_sums)
 
-    def add_pull(self, target: Tensor, own: Tensor, halo: Tensor) -> None:
-        """Add (M - I) times the rows to `target`, of any shape, layout and dtype. May overwrite `halo`."""
-        wide = torch.promote_types(target.dtype, torch.float32)
+    def others(self, own: Tensor, halo: Tensor, wide: torch.dtype) -> Tensor:
+        """What `pull` needs beside the local rows."""
+        return halo
+
+    def pull(self, own: Tensor, others: Tensor, dtype: torch.dtype) -> tuple[Tensor | None, float]:
+        """(M - I) times the rows, as a tensor (None for zeros) and a factor. May overwrite `others`."""
         if len(own) > 1 or not self.weights.balanced:
-            pull = self.product("pull", own.to(wide), halo.to(wide) if len(halo) else None)
-            target.add_(pull.view(target.shape).to(target.device))
-        elif len(halo):  # one node: a few scaled differences are far quicker than a product with one row
-            own, (first, *shares) = own.to(wide), self._shares
-            pull = halo[:1].to(wide).sub_(own)
-            for j, share in enumerate(shares, start=1):
-                pull.add_(halo[j : j + 1].to(wide).sub_(own), alpha=share / first)
-            target.add_(pull.view(target.shape).to(target.device), alpha=first)
+            return self.product("pull", own.to(dtype), others.to(dtype) if len(others) else None), 1.0
+        if not len(others):
+            return None, 0.0
+        # One node: a few scaled differences are far quicker than a product with one row.
+        first, *shares = self._shares
+        differences = others.to(dtype).sub_(own.to(dtype))
+        if len(shares) > 4 and not own.is_cpu:  # two launches, where a loop has one for each peer
+            return differences.mul_(self._shares_on(differences)).sum(0, keepdim=True), 1.0
+        for j, share in enumerate(shares, start=1):
+            differences[:1].add_(differences[j : j + 1], alpha=share / first)
+        return differences[:1], first
+
+    def _shares_on(self, like: Tensor) -> Tensor:
+        key = ("shares", like.dtype, like.device)
+        if key not in self._matrices:
+            self._matrices[key] = like.new_tensor(self._shares)[:, None]
+        return self._matrices[key]
 
     @cached_property
     def _shares(self) -> list[float]:
@@ -118,6 +130,10 @@ class ServerLinks:
             pull -= self._transport.reduce(pull.sum(0), "sum") / self._nodes
         return pull if operator == "pull" else pull.neg_()
 
-    def add_pull(self, target: Tensor, own: Tensor, halo: Tensor) -> None:
-        pull = self.product("pull", own.to(torch.promote_types(target.dtype, torch.float32)), None)
-        target.add_(pull.view(target.shape).to(target.device))
+    def others(self, own: Tensor, halo: Tensor, wide: torch.dtype) -> Tensor:
+        """The mean, as one row of the dtype `wide`."""
+        total = own.sum(0, keepdim=True, dtype=wide)
+        return self._transport.reduce(total, "sum").div_(self._nodes)
+
+    def pull(self, own: Tensor, others: Tensor, dtype: torch.dtype) -> tuple[Tensor | None, float]:
+        return others.to(dtype) - own.to(dtype), 1.0

@@ -1,26 +1,26 @@
 """The network: graph, weights, transport and counters."""
 
-import copy
 from collections.abc import Hashable, Sequence
+from contextlib import AbstractContextManager
 from datetime import timedelta
-from itertools import chain
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchdec.common.checks import count, one_of, positive
+from torchdec.network.averaging import averaged, means, showing
 from torchdec.network.consensus import SCHEMES
+from torchdec.network.copying import Module
 from torchdec.network.distributed import connect
 from torchdec.network.exchange import Exchange
 from torchdec.network.links import Links, Operator, ServerLinks, multiply
 from torchdec.network.placement import Placement
-from torchdec.network.stacked import is_stacked, mark_stacked
+from torchdec.network.stacked import mark_stacked
 from torchdec.topology.resolve import resolve
 from torchdec.topology.spectrum import Spectrum
 
 Stack = TypeVar("Stack", Tensor, list[Tensor])
-Module = TypeVar("Module", bound=torch.nn.Module)
 
 FUSED_NODES = 128  # up to here, several rounds in one process are a single precomputed product
 FUSED_KEPT = 64  # such products, since some methods ask for ever more rounds
@@ -163,13 +163,13 @@ class Network:
     def total(self, x: Tensor) -> Tensor:
         """The sum over all nodes, on every rank, in at least float32."""
         rows = self._collective(x)
-        wide = torch.promote_types(x.dtype, torch.float32) if x.is_floating_point() else torch.int64
+        wide = torch.promote_types(x.dtype, torch.float32) if _is_fractional(x) else torch.int64
         return self.transport.reduce(rows.sum(0, dtype=wide), "sum")
 
     def average(self, x: Tensor) -> Tensor:
         """The exact mean over all nodes, on every rank."""
         mean = self.total(x) / self.nodes
-        return mean.to(x.dtype) if x.is_floating_point() else mean
+        return mean.to(x.dtype) if _is_fractional(x) else mean
 
     def maximum(self, x: Tensor) -> Tensor:
         """The largest value over all nodes, on every rank."""
@@ -188,21 +188,17 @@ class Network:
         rows = start.expand(len(self.local_nodes), *tensor.shape).clone(memory_format=torch.contiguous_format)
         return mark_stacked(torch.nn.Parameter(rows, requires_grad=rows.is_floating_point()))
 
-    @torch.no_grad()
-    def averaged(self, model: Module) -> Module:
-        """A copy of a plain model, one per rank, with the mean of the parameters and floating-point buffers.
+    def averaging(self, model: torch.nn.Module) -> AbstractContextManager[None]:
+        """Inside this block the model holds the nodes' mean, and after it its own values again.
 
-        Integer buffers, such as BatchNorm's count of batches, are node 0's.
+        Takes plain, compiled, DDP and FSDP2 models and `Replicas`. Floating-point buffers are averaged too,
+        and integer ones are node 0's. Frozen weights do not travel. Every rank must enter the block.
         """
-        if any(map(is_stacked, model.parameters())) or self.nodes > self.transport.ranks:
-            raise ValueError(
-                "averaged() takes a plain model with one node per rank: for Replicas use .average()"
-            )
-        mean = copy.deepcopy(model)
-        for tensor in chain(mean.parameters(), mean.buffers()):
-            floating = tensor.is_floating_point()
-            tensor.copy_(self.average(tensor[None]) if floating else self.transport.broadcast(tensor.clone()))
-        return mean
+        return showing(model, means(model, self))
+
+    def averaged(self, model: Module) -> Module:
+        """A copy of the model with the mean that `averaging` shows: whole, and without FSDP2 or DDP."""
+        return averaged(model, self)
 
     def state_dict(self) -> dict[str, int]:
         """The counters and the graph's clock, the same on every rank."""
@@ -263,3 +259,7 @@ class Network:
     def _collective(self, x: Tensor) -> Tensor:
         self.collectives += 1
         return self._rows(x)
+
+
+def _is_fractional(x: Tensor) -> bool:
+    return x.is_floating_point() or x.is_complex()

@@ -1,4 +1,7 @@
-"""Rounds between a server and a sample of the nodes. The server lives on rank 0."""
+"""Rounds between a server and a sample of the nodes.
+
+A round is one all-reduce. Only compressed messages go to rank 0, which decodes them and sends out the mean.
+"""
 
 import math
 from collections.abc import Callable, Sequence
@@ -28,7 +31,7 @@ class Cohort:
     def mean(self, blocks: Sequence[Tensor], weights: np.ndarray | None = None) -> Tensor:
         """One round: the blocks' mean rows, end to end, on every rank. `weights` are those of all m nodes."""
         shares = self._shares(weights, blocks[0])[self._here]
-        total = torch.cat([shares @ block for block in blocks])
+        total = torch.cat([_weighted_sum(shares, block) for block in blocks])
         self.net.charge(1, len(self.nodes) * 2 * total.nbytes)
         return self.net.transport.reduce(total, "sum")
 
@@ -37,7 +40,7 @@ class Cohort:
     ) -> Tensor:
         """As `mean`, for rows that travel as uint8 `messages` and are decoded by the server."""
         values = decode(self._collect(messages))
-        total = self._shares(weights, values)[: len(values)] @ values
+        total = _weighted_sum(self._shares(weights, values)[: len(values)], values)
         self.net.charge(1, len(self.nodes) * (messages.shape[1] + total.nbytes))
         return self.net.transport.broadcast(total)
 
@@ -57,6 +60,11 @@ class Cohort:
         peers, sizes = np.unique(self.net.placement.rank_of(others), return_counts=True)
         route = Route([], list(zip(peers.tolist(), sizes.tolist(), strict=True)), others)
         return torch.cat([messages, *transport.post(route, [messages.new_empty(1, messages.shape[1])])()])
+
+
+def _weighted_sum(shares: Tensor, rows: Tensor) -> Tensor:
+    """Neither autocast nor TF32 rounds a matrix times a vector that is given its `out`."""
+    return torch.mv(rows.T, shares, out=rows.new_zeros(rows.shape[1]))
 
 
 class ClientSampler:

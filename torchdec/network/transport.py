@@ -17,6 +17,9 @@ class Transport:
     hosts = 1
     round = 0  # set by the network, for error messages
 
+    def __init__(self, members: Sequence[int] = (0,), world: int = 1) -> None:
+        self.members, self.world = members, world  # the global ranks, and how many the job has
+
     def post(self, route: Route, blocks: Sequence[Tensor]) -> Arrival:
         """Start sending the (k, n) blocks. The returned call waits, and gives each block's halo rows."""
         return lambda: [block[:0] for block in blocks]

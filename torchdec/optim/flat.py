@@ -1,14 +1,18 @@
 """Several parameters seen as one matrix with a row per node."""
 
+import copy
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchdec.network import parallel
+from torchdec.network.averaging import mark_trained
 from torchdec.network.constraint import Constraint
 from torchdec.network.network import Network
-from torchdec.network.stacked import is_stacked
+from torchdec.network.stacked import held, is_sharded, is_stacked
 from torchdec.optim.table import check_takes_constraint
 
 
@@ -22,9 +26,10 @@ def adopt(parameters: Sequence[Tensor], net: Network, user: str) -> None:
         raise TypeError(f"{user} needs a td.Network after the parameters, got {type(net).__name__}")
     if isinstance(net, Constraint):
         check_takes_constraint(user)
+    parallel.check_shards(parameters, net)
     facts: dict[str, object] = {"the method": user, "the number of parameters": len(parameters)}
     for i, p in enumerate(parameters):
-        facts[f"the shape of parameter {i}"] = tuple(p.shape[is_stacked(p) :])
+        facts[f"the shape of parameter {i}"] = tuple(held(p).shape[is_stacked(p) :])
         facts[f"the dtype of parameter {i}"] = str(p.dtype)
         facts[f"whether parameter {i} is trained, and stacked"] = (p.requires_grad, is_stacked(p))
     net.transport.agree(facts)
@@ -41,7 +46,20 @@ def adopt(parameters: Sequence[Tensor], net: Network, user: str) -> None:
                 "td.Replicas(model, net) or net.replicate(tensor), or start one process per node"
             )
         if not is_stacked(p) and net.transport.ranks > 1:
-            p.copy_(net.transport.broadcast(p.detach().clone()))
+            held(p).copy_(net.transport.broadcast(held(p).clone()))
+        if p.requires_grad:
+            mark_trained(p)
+
+
+def snapshot(value: Any, device: torch.device | str = "cpu") -> Any:
+    """A deep copy of plain data. A state dict's lies on the host, since a device has no room to spare."""
+    if isinstance(value, Tensor):
+        return value.detach().to(device, copy=True, memory_format=torch.contiguous_format)
+    if type(value) is dict:
+        return {key: snapshot(each, device) for key, each in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(snapshot(each, device) for each in value)
+    return copy.deepcopy(value)
 
 
 class Flat:
@@ -53,7 +71,8 @@ class Flat:
 
     def __init__(self, parameters: Sequence[Tensor], rows: int) -> None:
         self.parameters, self.rows = list(parameters), rows
-        self.widths = [p.numel() // rows for p in self.parameters]
+        self._sharded = any(map(is_sharded, self.parameters))
+        self.widths = [held(p).numel() // rows for p in self.parameters]
         self.width = sum(self.widths)
 
     @property
@@ -61,32 +80,49 @@ class Flat:
         return functools.reduce(torch.promote_types, {p.dtype for p in self.parameters}, torch.float32)
 
     def values(self) -> Tensor:
-        return self._join([p.detach() for p in self.parameters])
+        return self._join(self._held(self.parameters))
 
     def gradients(self) -> Tensor:
         """A missing gradient counts as zero, so that messages never depend on which exist."""
-        return self._join([_dense_gradient(p) for p in self.parameters])
+        grads = [_dense_gradient(p) for p in self.parameters]
+        return self._join(self._held(grads) if self._sharded else grads)
 
     def write(self, matrix: Tensor) -> None:
-        for p, block in zip(self.parameters, self._split(matrix), strict=True):
-            if block.data_ptr() != p.data_ptr():
-                p.detach().copy_(block.reshape(p.shape))
+        targets, blocks = self._held(self.parameters), self._split(matrix)
+        if len(targets) > 1:
+            torch._foreach_copy_(targets, [b.reshape(t.shape) for b, t in zip(blocks, targets, strict=True)])
+        elif matrix.data_ptr() != targets[0].data_ptr():
+            targets[0].copy_(matrix.reshape(targets[0].shape))
 
     def write_gradients(self, matrix: Tensor) -> None:
         for p, block in zip(self.parameters, self._split(matrix), strict=True):
-            p.grad = block.reshape(p.shape).to(p.dtype)
+            p.grad = like_parameter(block, p)
+
+    def _held(self, tensors: list[Tensor]) -> list[Tensor]:
+        return [held(t) for t in tensors] if self._sharded else [t.detach() for t in tensors]
 
     def _split(self, matrix: Tensor) -> Sequence[Tensor]:
         return (matrix,) if len(self.widths) == 1 else matrix.split(self.widths, dim=1)
 
     def _join(self, tensors: list[Tensor]) -> Tensor:
         if len(tensors) > 1:
-            matrix = torch.cat([tensor.reshape(self.rows, -1) for tensor in tensors], dim=1)
+            matrix = torch.cat(
+                [t.reshape(self.rows, n) for t, n in zip(tensors, self.widths, strict=True)], dim=1
+            )
         elif tensors[0].shape == (self.rows, self.width):
             matrix = tensors[0]
         else:
-            matrix = tensors[0].reshape(self.rows, -1)
+            matrix = tensors[0].reshape(self.rows, self.width)
         return matrix if matrix.element_size() >= 4 else matrix.float()
+
+
+def like_parameter(values: Tensor, parameter: Tensor) -> Tensor:
+    """Values for the entries in this process, as a tensor that can be the parameter's gradient."""
+    if not is_sharded(parameter):
+        return values.reshape(parameter.shape).to(parameter.dtype)
+    whole = torch.empty_like(parameter)
+    held(whole).copy_(values.reshape(held(whole).shape))
+    return whole
 
 
 def _dense_gradient(parameter: Tensor) -> Tensor:

@@ -9,7 +9,9 @@ from torch import Tensor, optim
 from torch.optim import Optimizer
 
 from torchdec.network.network import Network
-from torchdec.network.stacked import is_stacked
+from torchdec.network.parallel import is_zero
+from torchdec.network.stacked import held, is_sharded, is_stacked
+from torchdec.optim.flat import snapshot
 
 ELEMENTWISE = (
     *(optim.SGD, optim.Adam, optim.AdamW, optim.Adamax, optim.NAdam, optim.RAdam),
@@ -28,9 +30,13 @@ def is_elementwise(optimizer: Optimizer) -> bool:
     return type(optimizer) in ELEMENTWISE or getattr(optimizer, "elementwise", False)
 
 
+def is_private(optimizer: Optimizer) -> bool:
+    return any(kind.__name__ == "DPOptimizer" for kind in type(optimizer).__mro__)
+
+
 def node_rows(tensor: Tensor, parameter: Tensor) -> Tensor:
     """A view, with a node axis, of a tensor that has the parameter's shape."""
-    return tensor.detach() if is_stacked(parameter) else tensor.detach()[None]
+    return tensor.detach() if is_stacked(parameter) else held(tensor)[None]
 
 
 def pick_rows(tensor: Tensor, rows: Tensor) -> Tensor:
@@ -58,7 +64,7 @@ def step_rows(optimizer: Optimizer, rows: Tensor) -> None:
     Counters such as Adam's `step` go on for all nodes, even if `rows` is empty, so that no iterate depends
     on which nodes share a process.
     """
-    if not is_elementwise(optimizer):  # there is one local node, and it rests
+    if not is_elementwise(optimizer) or any(map(is_sharded, parameters(optimizer))):  # the only node rests
         return
     rows = rows.to(parameters(optimizer)[0].device)
     chosen = [p for p in parameters(optimizer) if p.grad is not None or (p.requires_grad and not len(rows))]
@@ -84,36 +90,38 @@ def step_rows(optimizer: Optimizer, rows: Tensor) -> None:
             p.grad = grad
 
 
-def state_by_node(optimizer: Optimizer, nodes: int) -> tuple[list[dict[str, Any]], dict[str, Tensor]]:
-    """Copies of the groups, and of the state with a row for each of the local `nodes`.
+def state_by_node(optimizer: Optimizer, nodes: int) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """Copies of the state: as the bare optimizer would load it, and with a row for each of the local `nodes`.
 
-    A parameter that has had no gradient here has no state, so ranks may differ in their keys.
+    The two share their memory. A parameter that has had no gradient here has no state, so ranks may differ
+    in their keys.
     """
-    stored, params = optimizer.state_dict(), parameters(optimizer)
+    stored, params = _holder(optimizer).state_dict(), parameters(_holder(optimizer))
     tensors: dict[str, Tensor] = {}
     others: dict[Any, Any] = {}
+    bare: dict[Any, Any] = {}
     for i, state in stored["state"].items():
         if not isinstance(i, int):
             others[i] = state
             continue
         for key, value in state.items():
-            if not isinstance(value, Tensor) or value.is_sparse:
+            if not isinstance(value, Tensor) or value.is_sparse or type(held(value)) is not Tensor:
                 others.setdefault(i, {})[key] = value
             elif _has_node_axis(optimizer, params[i], key, value):
-                tensors[f"{i}.{key}"] = value
+                tensors[f"{i}.{key}"] = snapshot(value)
             else:
-                tensors[f"{i}.{key}"] = value.expand(nodes, *value.shape)
-    tensors["held"] = torch.tensor([bool(stored["state"].get(i)) for i in range(len(params))]).repeat(
-        nodes, 1
-    )
-    if others:  # such as LBFGS's history, which no tensor of a fixed shape could hold
+                tensors[f"{i}.{key}"] = snapshot(held(value)).expand(nodes, *held(value).shape).contiguous()
+                bare.setdefault(i, {})[key] = tensors[f"{i}.{key}"][0]
+    has_state = [bool(stored["state"].get(i)) for i in range(len(params))]
+    tensors["held"] = torch.tensor(has_state, dtype=torch.bool).repeat(nodes, 1)
+    if others:  # such as LBFGS's history or 8-bit moments, which no plain tensor of a fixed shape could hold
         torch.save(others, stream := io.BytesIO())
-        tensors["others"] = torch.frombuffer(stream.getbuffer(), dtype=torch.uint8).expand(nodes, -1)
+        tensors["others"] = torch.frombuffer(stream.getbuffer(), dtype=torch.uint8).repeat(nodes, 1)
         tensors["others_size"] = torch.full((nodes,), stream.tell())
-    copies = {
-        _PREFIX + key: t.detach().clone(memory_format=torch.contiguous_format) for key, t in tensors.items()
-    }
-    return copy.deepcopy(stored["param_groups"]), copies
+    whole = not others and not is_zero(optimizer) and not any(is_stacked(p) or is_sharded(p) for p in params)
+    groups = Optimizer.state_dict(optimizer)["param_groups"] if is_zero(optimizer) else stored["param_groups"]
+    plain = {"state": bare if whole else {}, "param_groups": copy.deepcopy(groups)}
+    return plain, {_PREFIX + key: tensor for key, tensor in tensors.items()}
 
 
 def load_by_node(
@@ -121,10 +129,12 @@ def load_by_node(
 ) -> dict[str, Tensor]:
     """Undo `state_by_node`, and return the entries of `by_node` that are not the optimizer's."""
     tensors = {key.removeprefix(_PREFIX): t for key, t in by_node.items() if key.startswith(_PREFIX)}
-    params, held = parameters(optimizer), tensors.pop("held")
-    if held.shape[1] != len(params):
+    holder, has_state = _holder(optimizer), tensors.pop("held")
+    params = parameters(holder)
+    if has_state.shape[1] != len(params):
         raise ValueError(
-            f"this state is for {held.shape[1]} parameters, not {len(params)}: build the optimizer as it was"
+            f"this state is for {has_state.shape[1]} parameters, not {len(params)}: "
+            "build the optimizer as it was"
         )
     state: dict[Any, Any] = {}
     if "others" in tensors:
@@ -133,23 +143,42 @@ def load_by_node(
             state = torch.load(io.BytesIO(raw[:size].cpu().numpy().tobytes()), "cpu", weights_only=True)
     for name, rows in tensors.items():
         position, _, key = name.partition(".")
-        p, holders = params[int(position)], held[:, int(position)].nonzero()
+        p, holders = params[int(position)], has_state[:, int(position)].nonzero()
         if len(holders):
             value = rows if _has_node_axis(optimizer, p, key, rows) else rows[int(holders[0])]
-            # Fused kernels need the state in the parameter's own memory format.
-            blank = torch.empty_like(
-                p if value.shape == p.shape else value, dtype=value.dtype, device=value.device
-            )
-            state.setdefault(int(position), {}).setdefault(key, blank.copy_(value))
-    optimizer.load_state_dict({"state": state, "param_groups": groups})
+            state.setdefault(int(position), {}).setdefault(key, _laid_out(value, p, key))
+    if any(i not in state for i in has_state.any(0).nonzero().flatten().tolist()):
+        raise ValueError(
+            "this state has lost the optimizer's tensors, as happens when torch.distributed.checkpoint loads "
+            "into a new optimizer: use td.save and td.load"
+        )
+    if holder is not optimizer:
+        for group, saved in zip(optimizer.param_groups, groups, strict=True):
+            group.update({key: value for key, value in saved.items() if key != "params"})
+        groups = holder.state_dict()["param_groups"]  # ZeRO copies the options from its own in each step
+    holder.load_state_dict({"state": state, "param_groups": groups})
     for i, p in enumerate(params):  # torch has cast every tensor to its parameter's dtype, and garbled text
         for key, value in state.get(i, {}).items():
-            loaded = optimizer.state[p][key]
+            loaded = holder.state[p][key]
             if isinstance(value, str):
-                optimizer.state[p][key] = value
+                holder.state[p][key] = value
             elif isinstance(value, Tensor) and value.dtype != loaded.dtype:
-                optimizer.state[p][key] = value.to(loaded.device)
+                holder.state[p][key] = value.to(loaded.device)
     return {key: value for key, value in by_node.items() if not key.startswith(_PREFIX)}
+
+
+def _holder(optimizer: Any) -> Optimizer:
+    """The optimizer that has this process's state. ZeRO's own `state_dict` would need all its ranks."""
+    return optimizer.optim if is_zero(optimizer) else optimizer
+
+
+def _laid_out(value: Tensor, parameter: Tensor, key: str) -> Tensor:
+    """A copy, in the parameter's memory format and sharding if it has its shape: fused kernels need that."""
+    if key in _COUNTERS or value.shape != held(parameter).shape:
+        return value.clone(memory_format=torch.contiguous_format)
+    blank = torch.empty_like(parameter, dtype=value.dtype)
+    held(blank).copy_(value)
+    return blank
 
 
 def _has_node_axis(optimizer: Optimizer, parameter: Tensor, key: str, value: Tensor) -> bool:

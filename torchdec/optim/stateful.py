@@ -1,6 +1,6 @@
 """What every optimizer here shares: its variables, their stored form, and showing the answer."""
 
-import copy
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import SimpleNamespace
@@ -9,8 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdec.common.checks import check_version
+from torchdec.network import parallel
+from torchdec.network.averaging import shown
 from torchdec.network.network import Network
-from torchdec.optim.flat import Flat
+from torchdec.optim.flat import Flat, snapshot
+from torchdec.optim.hosting import forward_to_the_original
 
 STATE_VERSION = 1
 
@@ -35,6 +39,16 @@ class Stateful(torch.optim.Optimizer):
     _flat: Flat
     _variables: State | None = None
     _showing_solution = False
+    _clock: int | None = None  # which graph comes next: optimizers that took turns would each miss some
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        forward_to_the_original(cls, Stateful)
+
+    def _join(self, net: Network) -> None:
+        self.net, self._clock = net, net.clock
+        if "torch._dynamo" in sys.modules:  # as it is once torch's own optimizers or checkpoints are in use
+            parallel.guard_distributed_checkpoints(net, Stateful)
 
     def _solution(self, s: State) -> Tensor | None:
         """The (k, d) estimate of the solution, or None for the parameters. Must not communicate."""
@@ -65,36 +79,52 @@ class Stateful(torch.optim.Optimizer):
         # torch would keep only the groups. A scheduler's wrapper of `step` is bound to this instance.
         return {key: value for key, value in vars(self).items() if key != "step"}
 
-    def _check_may_step(self) -> None:
+    def _begin_step(self) -> None:
+        name, net = type(self).__name__, self.net
         if self._showing_solution:
-            name = type(self).__name__
             raise RuntimeError(f"{name} cannot step inside `with opt.solution()`: leave the block first")
+        if shown and not all(each.isdisjoint(self._flat.parameters) for each in shown):
+            raise RuntimeError(
+                f"{name} cannot step inside `with net.averaging(model)`: leave the block first"
+            )
+        if self._variables is None:
+            parallel.warn_of_ddp(self._flat.parameters, net, name)
+        if self._clock is not None:
+            net.clock = self._clock
+
+    _check_may_step = _begin_step
+
+    def _end_step(self) -> None:
+        self._clock = self.net.clock
+        self.steps += 1
 
     def _stored_variables(self) -> dict[str, Any]:
-        variables = {} if self._variables is None else copy.deepcopy(vars(self._variables))
+        variables = {} if self._variables is None else snapshot(vars(self._variables))
         return {
             "version": STATE_VERSION,
             "method": type(self).__name__,
             "steps": self.steps,
             "network": self.net.state_dict(),
+            "clock": self.net.clock if self._clock is None else self._clock,
             "by_node": {key: value for key, value in variables.items() if isinstance(value, Tensor)},
             "shared": {key: value for key, value in variables.items() if not isinstance(value, Tensor)},
         }
 
     def _restore_variables(self, state: dict[str, Any]) -> None:
         device = self._flat.parameters[0].device
-        tensors = {key: value.to(device, copy=True) for key, value in state["by_node"].items()}
+        variables = snapshot({**state["by_node"], **state["shared"]}, device)
         self.steps = state["steps"]
-        self._variables = State(**tensors, **copy.deepcopy(state["shared"])) if self.steps else None
+        self._variables = State(**variables) if self.steps else None
         self.net.load_state_dict(state["network"])
+        if self._clock is not None:
+            self._clock = state.get("clock", self.net.clock)
 
 
 def check_state(state: dict[str, Any], name: str, rows: int) -> None:
     """Refuse a state that another method, a later release or another placement saved."""
     if state.get("method") != name:
         raise ValueError(f"this state was saved by {state.get('method', 'another optimizer')}, not {name}")
-    if state["version"] > STATE_VERSION:
-        raise ValueError(f"this state has format version {state['version']}: upgrade torchdec to read it")
+    check_version(state["version"], STATE_VERSION)
     for tensor in state["by_node"].values():
         if len(tensor) != rows:
             raise ValueError(

@@ -1,6 +1,7 @@
 """The base class of methods that take their local steps with any torch optimizer."""
 
 import copy
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -8,11 +9,16 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+from torchdec.network import parallel
+from torchdec.network.averaging import mark_trained
 from torchdec.network.network import Network
-from torchdec.network.stacked import is_stacked, mark_stacked
+from torchdec.network.stacked import held, is_stacked, mark_stacked
 from torchdec.optim import local, table
 from torchdec.optim.flat import Flat, adopt
+from torchdec.optim.hosting import compiled_if_asked, uncompiled
 from torchdec.optim.stateful import State, Stateful, check_state
+
+_PRIVATE_OUTSIDE = "put Opacus outside, as in make_private(optimizer=td.optim.Gossip(sgd, net), ...)"
 
 
 class Wrapper(Stateful):
@@ -34,12 +40,16 @@ class Wrapper(Stateful):
             )
         if isinstance(getattr(optimizer, "net", None), Network):
             raise TypeError(f"{type(optimizer).__name__} communicates by itself: use it without {name}")
-        self.optimizer, self.net = optimizer, net
+        self.optimizer = optimizer
         super().__setstate__({})  # torch's hooks; its constructor would make groups of our own
         adopt(local.parameters(optimizer), net, name)
+        self._join(net)
         if row:
             table.check_graph(row, net.schedule)
         local.check(optimizer, net, name)
+        parallel.check_zero(optimizer, net)
+        if local.is_private(optimizer):
+            warnings.warn(f"{name} would count the steps that Opacus skips: {_PRIVATE_OUTSIDE}", stacklevel=3)
         self._overflowed = False
         # An optimizer such as LBFGS calls the closure itself. Set this to False to read the gradients.
         self._passes_closure = not local.is_elementwise(optimizer)
@@ -74,18 +84,29 @@ class Wrapper(Stateful):
         """Adapt `s` to more trained parameters, after the user has unfrozen or added some."""
         raise ValueError(f"{type(self).__name__} cannot gain parameters mid-run: build a new optimizer")
 
+    def _edits_gradients(self, option: str) -> None:
+        """For a subclass that reads or changes `.grad` before the local step."""
+        if local.is_private(self.optimizer):
+            raise ValueError(
+                f"{option} would use the raw gradient, which Opacus clips, noises and overwrites only "
+                f"afterwards: {_PRIVATE_OUTSIDE}"
+            )
+
     def _local_step(self, rows: Tensor | None = None) -> None:
         """The inner optimizer's step, on all local nodes or on those at `rows`, unless it overflowed."""
         if self._overflowed:
             return
         sparse = (p.grad is not None and p.grad.is_sparse and is_stacked(p) for p in self._flat.parameters)
         if rows is not None and (len(rows) < self._flat.rows or any(sparse)):
+            if self._closure is not None:  # Lightning insists that it be called
+                self._loss = torch.enable_grad()(self._closure)()
             local.step_rows(self.optimizer, rows)
         elif self._closure is None:
-            self.optimizer.step()
+            compiled_if_asked(self.optimizer.step)
         else:
             self._loss = self.optimizer.step(self._closure)
 
+    @uncompiled
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Use the gradients in `.grad`, after calling `closure` if there is one, and return its value."""
         self._loss, self._closure = None, closure if self._passes_closure else None
@@ -100,14 +121,14 @@ class Wrapper(Stateful):
 
     def advance(self) -> None:
         """`step()` without a closure, and without torch's hooks and profiler range."""
-        self._check_may_step()
+        self._begin_step()
         if self._follow_parameters() and self._variables is not None:
             self._widen(self._variables)
         if self._variables is None:
             self._variables = self._start()
         self._overflowed = self._unscale()
         self._iterate(self._variables)
-        self.steps += 1
+        self._end_step()
 
     def zero_grad(self, set_to_none: bool = True) -> None:
         self.optimizer.zero_grad(set_to_none)
@@ -119,8 +140,8 @@ class Wrapper(Stateful):
 
     def state_dict(self) -> dict[str, Any]:
         """A copy as plain data, made without communication. Tensors under "by_node" have a row per node."""
-        groups, by_node = local.state_by_node(self.optimizer, self._flat.rows)
-        state = {"state": {}, "param_groups": groups, **self._stored_variables()}
+        bare, by_node = local.state_by_node(self.optimizer, self._flat.rows)
+        state = {**bare, **self._stored_variables()}
         state["by_node"] |= by_node
         return state | {"optimizer": type(self.optimizer).__name__, "trained": list(self._trained)}
 
@@ -165,13 +186,16 @@ class Wrapper(Stateful):
     def _train(self, positions: list[int]) -> None:
         parameters, self._trained = local.parameters(self.optimizer), list(positions)
         self._flat = Flat([parameters[i] for i in positions], len(self.net.local_nodes))
+        for parameter in self._flat.parameters:
+            mark_trained(parameter)
 
     def _unscale(self) -> bool:
         """Undo GradScaler's scale, which differs between ranks, and say if a gradient overflowed."""
         if getattr(self, "found_inf", False):
             return True
         if (scale := getattr(self, "grad_scale", None)) is not None:
-            for p in self._flat.parameters:
-                if p.grad is not None:
-                    p.grad.div_(scale.to(p.device))
+            grads = [held(p.grad) for p in self._flat.parameters if p.grad is not None]
+            for device in {grad.device for grad in grads}:
+                dense = [g._values() if g.is_sparse else g for g in grads if g.device == device]
+                torch._foreach_div_(dense, scale.to(device).reshape(()))
         return False

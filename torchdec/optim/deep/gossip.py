@@ -22,7 +22,7 @@ class Gossip(Wrapper):
         X' = M local_step(X),   or with `overlap`   X' = local_step(X) + (M - I) X
 
     It takes the place of DistributedDataParallel, and likewise starts every node from rank 0's parameters.
-    Buffers such as BatchNorm's statistics stay with their node: `net.averaged(model)` averages them too.
+    Buffers such as BatchNorm's statistics stay with their node: `net.averaging(model)` averages them too.
 
     Args:
         overlap: send X as a step ends and use it in the next, so that it travels during the passes between.
@@ -51,6 +51,7 @@ class Gossip(Wrapper):
         self.wire_dtype = None if wire is None else WIRE_DTYPES[one_of("wire_dtype", wire, WIRE_DTYPES)]
         if track:
             tracker.check(optimizer)
+            self._edits_gradients("track=True")
             self._passes_closure = False
         self._settings = {"overlap": self.overlap, "period": period, "wire_dtype": wire, "track": self.track}
         net.transport.agree({f"Gossip's {name}": value for name, value in self._settings.items()})
@@ -62,39 +63,40 @@ class Gossip(Wrapper):
         return State(posted=None, settings=self._settings)
 
     def _iterate(self, s: State) -> None:
-        parameters = self._flat.parameters
         if self._message is None:
             self._prepare(s)
-        x = [_real(node_rows(p, p)) for p in parameters]
-        trackers = tracker.trackers(s, self._trained) if self.track else []
-        tracked = [_real(tensor) for tensor in trackers]
+        x, tracked = sections = self._sections(s)
         due = (self.steps + 1) % self.period == 0
         if due and self.overlap:
             if self._exchange is None:
-                self._post(s, x + tracked)
-            self._add_pull(tracked, first=len(x))
+                self._post(s, sections)
+            self._add_pull(tracked, section=1)
         if self.track and not self._overflowed:
-            with tracker.feeding(s, self._trained, parameters):
+            with tracker.feeding(s, self._trained, self._flat.parameters):
                 self._local_step()
         else:
             self._local_step()
         if due and not self.overlap:
-            self._post(s, x + tracked)
+            self._post(s, sections)
+            self._add_pull(tracked, section=1)
         if due:
-            self._add_pull(x if self.overlap else x + tracked)
+            self._add_pull(x, section=0)
             self._discard(s)
         if self.overlap and (self.steps + 2) % self.period == 0:
-            self._post(s, x + tracked)
+            self._post(s, sections)
+
+    def _sections(self, s: State) -> list[list[Tensor]]:
+        """What is mixed: the parameters, and the trackers if there are any."""
+        trackers = tracker.trackers(s, self._trained) if self.track else []
+        return [[_real(node_rows(p, p)) for p in self._flat.parameters], [_real(t) for t in trackers]]
 
     def _prepare(self, s: State) -> None:
         """Lay out the message, and post again what was under way when a loaded state was saved."""
-        tensors = [node_rows(p, p) for p in self._flat.parameters]
         if self.track:
-            tracker.prepare(s, self._trained, tensors, self.net)
-            tensors += tracker.trackers(s, self._trained)
+            tracker.prepare(s, self._trained, [node_rows(p, p) for p in self._flat.parameters], self.net)
         else:
             tracker.forget(s)
-        self._message = Message([_real(tensor) for tensor in tensors], self.wire_dtype)
+        self._message = Message(self._sections(s), self.wire_dtype)
         if s.posted is not None and s.settings == self._settings:
             s.sent = self._message.block.copy_(s.sent)
             counters = self.net.state_dict()  # they include this exchange already
@@ -105,16 +107,16 @@ class Gossip(Wrapper):
             self._discard(s)
         s.settings = self._settings
 
-    def _post(self, s: State, tensors: list[Tensor]) -> None:
+    def _post(self, s: State, sections: list[list[Tensor]]) -> None:
         assert self._message is not None
-        self._message.pack(tensors)
+        self._message.pack(sections)
         s.posted, s.sent = self.net.clock, self._message.block
         self._exchange = self.net.post([s.sent])
 
-    def _add_pull(self, tensors: list[Tensor], first: int = 0) -> None:
+    def _add_pull(self, tensors: list[Tensor], section: int) -> None:
         assert self._message is not None and self._exchange is not None
         if tensors:  # else do not wait yet: the local step hides the exchange too
-            self._message.add_pull(self._exchange, tensors, first)
+            self._message.add_pull(self._exchange, tensors, section)
 
     def _discard(self, s: State) -> None:
         """End the exchange, and free what arrived before the next one needs room."""

@@ -4,6 +4,7 @@ The nodes' mean of S always equals that of G. Both are kept in at least float32,
 in the method's state, by the parameter's position.
 """
 
+import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -52,16 +53,32 @@ def trackers(s: State, positions: list[int]) -> list[Tensor]:
 def feeding(s: State, positions: list[int], parameters: list[Tensor]) -> Iterator[None]:
     """Add the change in each gradient to its tracker, and show that as `.grad` inside the block."""
     own = [p.grad for p in parameters]
-    for i, p, grad in zip(positions, parameters, own, strict=True):
-        tracked, last = getattr(s, f"S{i}"), getattr(s, f"G{i}")
-        tracked.sub_(last)
-        tracked.add_(last.zero_() if grad is None else last.copy_(node_rows(grad.to_dense(), p)))
-        # A parameter that is frozen, or that no node uses, must not start to decay.
-        if grad is not None or (p.requires_grad and tracked.any()):
-            p.grad = torch.empty_like(p)  # a copy, since some optimizers write to the gradient
-            node_rows(p.grad, p).copy_(tracked)
+    tracked, last = trackers(s, positions), [getattr(s, f"G{i}") for i in positions]
+    used = [i for i, grad in enumerate(own) if grad is not None]
+    torch._foreach_sub_(tracked, last)
+    if len(used) < len(own):
+        torch._foreach_zero_([last[i] for i, grad in enumerate(own) if grad is None])
+    if used:
+        torch._foreach_copy_([last[i] for i in used], [_rows_of_gradient(parameters[i]) for i in used])
+    torch._foreach_add_(tracked, last)
+    # A parameter that is frozen, or that no node uses, must not start to decay.
+    unused = [
+        i for i, p in enumerate(parameters) if p.grad is None and p.requires_grad and tracked[i].numel()
+    ]
+    if unused:
+        sizes = torch.stack(torch._foreach_norm([tracked[i] for i in unused], math.inf)).tolist()
+        used += [i for i, size in zip(unused, sizes, strict=True) if size]
+    for i in used:
+        parameters[i].grad = torch.empty_like(parameters[i])  # a copy, since some optimizers write to it
+    if used:
+        torch._foreach_copy_([_rows_of_gradient(parameters[i]) for i in used], [tracked[i] for i in used])
     try:
         yield
     finally:
         for p, grad in zip(parameters, own, strict=True):
             p.grad = grad
+
+
+def _rows_of_gradient(parameter: Tensor) -> Tensor:
+    assert parameter.grad is not None
+    return node_rows(parameter.grad.to_dense() if parameter.grad.is_sparse else parameter.grad, parameter)

@@ -57,6 +57,8 @@ class FedAvg(Wrapper):
         super().__init__(optimizer, net)
         self.local_steps, self._cohort = count("local_steps", local_steps), ClientSampler(net, clients, seed)
         self.clients, self.proximal = self._cohort.clients, positive("proximal", proximal, zero=True)
+        if proximal:
+            self._edits_gradients("proximal")
         self._weights = row_counts(1 if rows is None else rows, net)
         self._server = ServerModel(self._flat, server_optimizer, server_lr)
         self.server_optimizer, draws = self._server.optimizer, Draws(net, "compressor", seed)

@@ -10,8 +10,9 @@ from torch import Tensor
 from torch.optim import SGD, Adagrad, Adam, Optimizer
 
 from torchdec.common.checks import one_of, positive
-from torchdec.optim.flat import Flat
-from torchdec.optim.local import node_rows
+from torchdec.network.stacked import is_sharded
+from torchdec.optim.flat import Flat, snapshot
+from torchdec.optim.local import is_elementwise, node_rows
 
 Factory = Callable[..., Optimizer]
 
@@ -37,6 +38,11 @@ class ServerModel:
         tensors = [node_rows(p, p)[0].to(clients.dtype, copy=True) for p in clients.parameters]
         self.flat = Flat([torch.nn.Parameter(tensor) for tensor in tensors], rows=1)
         self.optimizer = None if optimizer is None and lr is None else self._build(optimizer or "sgd", lr)
+        if self.optimizer and not is_elementwise(self.optimizer) and any(map(is_sharded, clients.parameters)):
+            raise ValueError(
+                f"{type(self.optimizer).__name__} would see one shard of each matrix: under FSDP2, take a "
+                "server_optimizer that updates each entry on its own, such as 'nesterov'"
+            )
 
     def restart(self, values: Tensor) -> None:
         self.flat.write(values)
@@ -52,8 +58,8 @@ class ServerModel:
             self.optimizer.step()
 
     def state_dict(self) -> dict[str, Any]:
-        state = self.optimizer and copy.deepcopy(self.optimizer.state_dict())
-        return {"model": self.flat.values().clone(), "kind": type(self.optimizer).__name__, "state": state}
+        state = self.optimizer and snapshot(self.optimizer.state_dict())
+        return {"model": snapshot(self.flat.values()), "kind": type(self.optimizer).__name__, "state": state}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if state["kind"] != type(self.optimizer).__name__:
