@@ -12,6 +12,7 @@ from torchdec.network.constraint import Constraint
 from torchdec.network.network import Network
 from torchdec.optim import groups, table
 from torchdec.optim.flat import Flat, adopt
+from torchdec.optim.hosting import uncompiled
 from torchdec.optim.stateful import State, Stateful, check_state
 
 Params = ParamsT
@@ -62,7 +63,7 @@ class Method(Stateful):
             raise ValueError(
                 f"{name} got no parameter with requires_grad=True: build them with net.replicate"
             )
-        self.net = net
+        self._join(net)
         self._flat = Flat([p for group in trained for p in group], len(net.local_nodes))
         self._widths = [sum(p.numel() for p in group) // self._flat.rows for group in trained]
         self._written: Tensor | None = None
@@ -95,6 +96,7 @@ class Method(Stateful):
         """The steps that cost about as much as `work` oracle calls with a round each."""
         return work
 
+    @uncompiled
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Use the gradients in `.grad`, after calling `closure` if there is one, and return its value."""
         loss = None
@@ -170,7 +172,7 @@ class Method(Stateful):
 
     def _begin(self, x: Tensor) -> State:
         name = type(self).__name__
-        self._check_may_step()
+        self._begin_step()
         if self._variables is None:
             constants = {k: v for k, v in vars(self).items() if isinstance(v, int | float) and k[0] != "_"}
             self.net.transport.agree({f"{name}'s {key}": f"{value:.9g}" for key, value in constants.items()})
@@ -198,4 +200,4 @@ class Method(Stateful):
         self._flat.write(point)
         if not self._follows_edits:
             self._written = point.clone() if point is borrowed[0] else point
-        self.steps += 1
+        self._end_step()

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchdec.optim.base import Method, State
+from torchdec.optim.hosting import uncompiled
 
 
 class ClosureMethod(Method, oracle="closure"):
@@ -32,6 +33,7 @@ class ClosureMethod(Method, oracle="closure"):
             self._loss = self._closure(*(given for given in (indices, weights) if given is not None))
         return self._gradient().clone()
 
+    @uncompiled
     def step(self, closure: Callable[..., Any] | None = None) -> Any:
         """One iteration, which calls `closure` as often as it needs. Returns the closure's last value."""
         if closure is None:

@@ -92,8 +92,6 @@ class Stateful(torch.optim.Optimizer):
         if self._clock is not None:
             net.clock = self._clock
 
-    _check_may_step = _begin_step
-
     def _end_step(self) -> None:
         self._clock = self.net.clock
         self.steps += 1
