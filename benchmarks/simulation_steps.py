@@ -111,7 +111,7 @@ def per_step(nodes, rows, steps, peer_steps, faster, slower):
         run = ours(features, labels, 1e-3, method="EXTRA", steps=steps)
         set_ups.append(time.perf_counter() - started)
         times.append(run.execute()["seconds"] / steps)
-        lr = run.trial.driver.optimizer.defaults["lr"]
+        lr = run.trial.plan.method.defaults["lr"]
         seconds, x = bare(features, labels, 1e-3, lr, steps)
         bare_times.append(seconds)
         torch.testing.assert_close(run.trial.problem.x.detach(), x)
@@ -155,7 +155,7 @@ def time_to_solution():
         for method, steps, *_ in entries:
             run = ours(features, labels, case.mu, method=method, steps=steps)
             times[method].append(run.execute()["seconds"])
-            with run.trial.driver.optimizer.solution():
+            with run.trial.plan.method.solution():
                 assert relative_error(run.trial.problem.x, case.solution) <= 1e-6
     for method, _, merit, target in entries:
         own, theirs = statistics.median(times[method]), statistics.median(times["peer"])

@@ -13,6 +13,9 @@ from .nn.replicas import Replicas as Replicas
 from .optim.clipping import clip_grad_norm_ as clip_grad_norm_
 from .oracles.smoothness import estimate_smoothness as estimate_smoothness
 from .ot.solve import barycenter as barycenter
+from .run.api import compare as compare
+from .run.api import load_model as load_model
+from .run.api import train as train
 from .run.checkpoint import load as load
 from .run.checkpoint import save as save
 from .run.monitor import Monitor as Monitor

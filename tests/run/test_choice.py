@@ -1,4 +1,4 @@
-"""The automatic choice of method, and how the gradient driver sets a method up."""
+"""The automatic choice of method, and how a plan sets a method up."""
 
 import numpy as np
 import pytest
@@ -66,7 +66,7 @@ def least_loss(l2):
 def test_auto_chooses_a_method_that_runs(keys, method):
     done = trained(steps=3, **keys)
     assert done.row.name == method
-    assert done.reason[0].islower() and done.driver.steps
+    assert done.reason[0].islower() and done.plan.oracle.steps
 
 
 def test_auto_tracks_gradients_on_unlike_data_over_a_fixed_graph():
@@ -111,7 +111,7 @@ def test_the_lasso_is_scikit_learns():
 @pytest.mark.parametrize("method", ["APAPC", "MSDA"])
 def test_regularization_is_announced_and_costs_less_than_epsilon(method):
     done = trained(l2=0.0, epsilon=1.0, method=method, tol=1e-4)
-    assert "regularized" in done.driver.notes[0]
+    assert "regularized" in done.plan.notes[0]
     assert 0 < done.result()["loss"] - least_loss(0) < 0.5
 
 
@@ -128,20 +128,20 @@ def test_growing_batches_end_in_the_exact_solution(policy):
     done = trained(l2=0.1, batch_policy=policy, batch_size=4)
     result, sizes = done.result(), done.problem.shards.sizes
     assert result["converged"] and result["loss"] == pytest.approx(least_loss(0.1), rel=1e-9)
-    drawn = sum(sizes.clip(max=done.driver.batch_size(k)).mean() for k in range(result["steps"]))
+    drawn = sum(sizes.clip(max=done.plan.oracle.batches.policy(k)).mean() for k in range(result["steps"]))
     assert result["samples"] == round(drawn)
 
 
 def test_a_falling_step_lowers_the_floor_of_single_rows():
     falling = trained(l2=0.5, batch_size=1, steps=1500, eval_every=1500)
-    constant = trained(l2=0.5, batch_size=1, steps=1500, eval_every=1500, lr=falling.driver.first_lr)
+    constant = trained(l2=0.5, batch_size=1, steps=1500, eval_every=1500, lr=falling.plan.falling_lr)
     assert falling.result()["loss"] - least_loss(0.5) < (constant.result()["loss"] - least_loss(0.5)) / 3
 
 
 def test_apapc_takes_several_rounds_a_step_on_a_badly_conditioned_graph():
-    assert trial(graph="path", nodes=30, l2=1.0).driver.optimizer.consensus_rounds > 1
-    assert trial().driver.optimizer.consensus_rounds == 1
+    assert trial(graph="path", nodes=30, l2=1.0).plan.method.consensus_rounds > 1
+    assert trial().plan.method.consensus_rounds == 1
 
 
 def test_a_very_slow_directed_graph_is_noted():
-    assert "very slow" in trial(graph="directed-ring", nodes=20, method="APD").driver.notes[0]
+    assert "very slow" in trial(graph="directed-ring", nodes=20, method="APD").plan.notes[0]

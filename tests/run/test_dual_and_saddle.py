@@ -1,4 +1,4 @@
-"""The drivers of dual and saddle-point methods."""
+"""Runs of dual and saddle-point methods."""
 
 import pytest
 import torch
@@ -61,12 +61,17 @@ def ranks_points():
     points = {}
     for name, keys in {**STATEFUL, "game": {"model": "game", "l2": 0.0}}.items():
         config = load_config(**{"nodes": 5, "l2": 0.5, "partition": "quantity", **keys})
-        driver = Trial(config, prepare(config)).driver
+        training = Trial(config, prepare(config)).training
         for _ in range(12):
-            driver.step()
-        measures = driver.measure()
-        point = driver.net.gather(torch.cat(driver.problem.parameters(), dim=1))
-        points[name] = point, measures.loss, measures.extras, driver.samples
+            training.step()
+        measures = training.measure()
+        point = training.net.gather(torch.cat(training.plan.problem.parameters(), dim=1))
+        points[name] = (
+            point,
+            measures.loss,
+            measures.extras | training.oracle.extras(),
+            training.oracle.samples,
+        )
     return points
 
 

@@ -10,6 +10,7 @@ from rich.filesize import decimal
 
 from torchdec.cli import console
 from torchdec.cli.flags import config_flags, configure
+from torchdec.run.progress import progress_bar
 
 _FILES = "Reading files"
 
@@ -78,13 +79,11 @@ def barycenter(
             max_rounds=rounds,
             neighbours_only=neighbours_only,
         )
-    with console.reporting_failure(), console.progress_bar() as bar:
-        task = bar.add_task("barycenter", total=1, status="")
+    with console.reporting_failure(), progress_bar() as bar:
 
         def show(done: int, error: float) -> None:
             gained = math.log(max(error, tol)) / math.log(tol) if 0 < tol < 1 else 0
-            status = f"round {done:,}  error {error:.1e}"
-            bar.update(task, completed=min(1, max(done / rounds, gained)), status=status)
+            bar("barycenter", max(done / rounds, gained), f"round {done:,}  error {error:.1e}")
 
         result = job.execute(show)
 

@@ -1,7 +1,6 @@
 """Printing, and turning errors into one message and an exit status."""
 
 import json
-import os
 import sys
 import time
 from collections.abc import Iterator, Sequence
@@ -10,16 +9,13 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
+
+from torchdec.run.progress import speaks
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else, on stdout.")]
 
 BAD_INPUT, FAILURE = 2, 1
-
-
-def speaks() -> bool:
-    return os.environ.get("RANK", "0") == "0"
 
 
 def console(*, stderr: bool = False) -> Console:
@@ -52,12 +48,6 @@ def id_map(ids: Sequence[object], *, whole: bool = False) -> list[tuple[str, obj
         return []
     shown = ", ".join(f"{name} → {node}" for node, name in enumerate(ids if whole else ids[:8]))
     return [("id → node", shown if whole or len(ids) <= 8 else f"{shown}, ... (`graph --ids` lists all)")]
-
-
-def progress_bar() -> Progress:
-    """On stderr. Its tasks run from 0 to 1, and have a `status` field."""
-    columns = TextColumn("{task.description}"), BarColumn(20), TextColumn("{task.fields[status]}")
-    return Progress(*columns, TimeElapsedColumn(), console=console(stderr=True), refresh_per_second=4)
 
 
 @contextmanager

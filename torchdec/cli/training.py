@@ -1,8 +1,6 @@
 """The commands `run` and `compare`."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -16,7 +14,6 @@ from torchdec.cli.flags import config_flags, configure
 
 if TYPE_CHECKING:
     from torchdec.run.job import Trial
-    from torchdec.run.training import Training
 
 ConfigFile = Annotated[Path | None, typer.Argument(metavar="[CONFIG.toml]", help="Flags override its keys.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the results that --out holds.")]
@@ -38,10 +35,10 @@ def run(
         from torchdec.run.interrupts import Interrupted
         from torchdec.run.job import Run
 
-        job = Run(config, resume=resume, overwrite=overwrite)
+        job = Run(config, resume=resume, overwrite=overwrite, keep=True)
     try:
-        with console.reporting_failure(), _progress() as progress:
-            result = job.execute(progress)
+        with console.reporting_failure():
+            result = job.execute(progress=True)
     except Interrupted as stop:
         console.print_facts([("interrupted", stop)], stderr=True)
         raise typer.Exit(stop.exit_status) from None
@@ -65,9 +62,9 @@ def compare(
         config = configure(file, flags)
         from torchdec.run.job import Comparison
 
-        job = Comparison(config, methods.replace(",", " ").split(), overwrite=overwrite)
-    with console.reporting_failure(), _progress() as progress:
-        result = job.execute(progress)
+        job = Comparison(config, methods.replace(",", " ").split(), overwrite=overwrite, keep=True)
+    with console.reporting_failure():
+        result = job.execute(progress=True)
     table = Table("method", box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 0, 0, 1))
     tested = [key for key in ("test_accuracy", "test_mse") if any(key in each for each in result["results"])]
     for heading in ("converged", "rounds", "calls", "sent", "loss", "seconds", *tested):
@@ -80,30 +77,12 @@ def compare(
             each["method"], verdict, *costs, f"{each['loss']:.8g}", f"{each['seconds']:.2f}", *scores
         )
     console.console(stderr=json).print(table)
-    notes = [(trial.row.name, note) for trial in job.trials for note in trial.driver.notes]
+    notes = [(trial.row.name, note) for trial in job.trials for note in trial.training.notes]
     console.print_facts([*_setting(job.trials[0]), *notes, ("results", job.folder)], stderr=json)
     if json:
         console.print_json(result)
     if diverged := [each["diverged"] for each in result["results"] if "diverged" in each]:
         console.fail(diverged[0], console.FAILURE)
-
-
-@contextmanager
-def _progress() -> Iterator[Callable[["Training"], None]]:
-    tasks: dict[str, Any] = {}
-    with console.progress_bar() as bar:
-
-        def show(training: "Training") -> None:
-            driver, error, tol = training.driver, training.error, training.config.tol
-            if driver.row.name not in tasks:
-                tasks[driver.row.name] = bar.add_task(driver.row.name, total=1, status="")
-            shares = [driver.steps / driver.max_steps, driver.net.rounds / (driver.max_rounds or math.inf)]
-            if error and 0 < tol < 1:
-                shares.append(math.log(error) / math.log(tol))
-            status = f"step {driver.steps:,}  loss {training.history[-1]['loss']:.6g}"
-            bar.update(tasks[driver.row.name], completed=min(1, max(shares)), status=status)
-
-        yield show
 
 
 def _setting(trial: "Trial") -> list[tuple[str, object]]:
@@ -121,20 +100,16 @@ def _setting(trial: "Trial") -> list[tuple[str, object]]:
 
 
 def _outcome(trial: "Trial", result: dict[str, Any]) -> list[tuple[str, object]]:
-    error, tol = trial.training.error, trial.config.tol
-    if result["converged"]:
-        verdict = f"converged to {tol:g}"
-    elif error is None:
-        verdict = f"budget spent, from a first loss of {trial.training.history[0]['loss']:.6g}"
-    else:
-        verdict = f"{f'not converged to {tol:g}: ' if tol else ''}stopped at a relative error of {error:.2g}"
     costs = f"{result['rounds']:,} rounds, {result['oracle_calls']:,} oracle calls per node"
     usual = {"loss", "residual", "seconds", "consensus_error"}
     scores = {key: value for key, value in result.items() if isinstance(value, float) and key not in usual}
     return [
         ("method", trial.row.name + (f", because {trial.reason}" if trial.reason else "")),
-        *(("", note) for note in trial.driver.notes),
-        ("outcome", f"{verdict}, after {result['steps']:,} steps in {result['seconds']:.2f} s"),
+        *(("", note) for note in trial.training.notes),
+        (
+            "outcome",
+            f"{trial.training.outcome}, after {result['steps']:,} steps in {result['seconds']:.2f} s",
+        ),
         ("cost", f"{costs}, {decimal(result['bytes_sent'])} sent"),
         ("loss", f"{result['loss']:.10g}, with consensus error {result['consensus_error']:.2g}"),
         *(

@@ -77,6 +77,7 @@ class Shards:
         self.starts = self.local_sizes.cumsum(0) - self.local_sizes
         # With f_i = (m/N) · the sum of its rows' losses, the mean of the f_i counts every row once.
         self.row_weight = net.nodes / self.rows
+        self.shares = self.local_sizes.double() * self.row_weight  # 1 for a shard of the mean size
 
     def class_count(self) -> int:
         """The number of classes over all nodes, after checking that the targets are class numbers."""
@@ -97,13 +98,20 @@ class Shards:
         """`size` rows a node, with replacement; a whole shard where it is no larger; None if all are."""
         if count("batch size", size) >= self.sizes.max():
             return None
-        sizes, slots = self.local_sizes[:, None], torch.arange(size)
+        sizes = self.local_sizes[:, None]
         drawn = self.select((self._draws.uniform(step, size) * sizes).long())
-        whole = sizes <= size
-        return Batch(
-            torch.where(whole, self.starts[:, None] + slots % sizes, drawn.rows),
-            torch.where(whole, (slots < sizes).double() * self.row_weight, drawn.weights),
-        )
+        whole, small = self.whole(slice(None), torch.arange(size)), sizes <= size
+        return Batch(whole.rows.where(small, drawn.rows), whole.weights.where(small, drawn.weights))
+
+    def whole(self, nodes: Tensor | slice, slots: Tensor | None = None) -> Batch:
+        """All rows of some local nodes, padded to one length, or those at the given `slots`."""
+        sizes = self.local_sizes[nodes, None]
+        slots = torch.arange(int(sizes.max())) if slots is None else slots
+        return Batch(self.starts[nodes, None] + slots % sizes, (slots < sizes).double() * self.row_weight)
+
+    def mean_batch(self, size: int) -> float:
+        """The rows per node that `sample` takes."""
+        return float(self.sizes.clip(max=min(size, self.rows)).mean())
 
 
 def _check_values(features: Any, targets: Any) -> None:

@@ -1,5 +1,6 @@
 """What a reader makes of a file, whatever its format."""
 
+import zlib
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from torchdec.common.checks import suggestion
 from torchdec.common.text import excerpt, fold
@@ -49,6 +51,7 @@ class Column:
     text: str | None = None  # the joined cells; None where the file stores numbers
     nominal: bool = False  # the file says that these are categories, numbers or not
     doubt: str | None = None  # why the column cannot be used as it is; no matter if it is left out
+    given: list[Any] | None = None  # a program's own strings and booleans, which labels keep; else None
 
     def cells(self) -> list[Any]:
         return self.numbers.tolist() if self.text is None else self.text.split(SEPARATOR)
@@ -74,6 +77,9 @@ class Column:
 
     def spellings(self) -> Counter[tuple[Level, Level]]:
         """How often each level is written in each way."""
+        if self.given:
+            pairs = zip(self.levels(), self.given, strict=True)
+            return Counter((v, v if v == "" or cell is None else cell) for v, cell in pairs)
         pairs = zip(self.levels(), self.cells(), strict=True)
         return Counter((v, " ".join(cell.split()) if v and isinstance(v, str) else v) for v, cell in pairs)
 
@@ -110,6 +116,18 @@ class Table:
     @property
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
+
+    def checksum(self) -> int:
+        """Of the cells as they were read, for ranks to compare."""
+        matrix, running = self.matrix, 0
+        arrays = (
+            [] if matrix is None else [matrix.data, matrix.indices] if sparse.issparse(matrix) else [matrix]
+        )
+        for array in (*arrays, *(column.numbers for column in self.columns)):
+            running = zlib.crc32(np.ascontiguousarray(array).data, running)
+        return zlib.crc32(
+            "".join(column.text or "" for column in self.columns).encode(errors="replace"), running
+        )
 
 
 def find_column(name: str, names: Sequence[str], flag: str, path: Path) -> int:

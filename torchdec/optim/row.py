@@ -28,6 +28,8 @@ GRAPHS = {
     "server": "the 'server' topology",
 }
 
+NEURAL_SGD_LR = 0.1
+
 
 @dataclass(frozen=True)
 class Row:
@@ -45,7 +47,7 @@ class Row:
     aliases: tuple[str, ...] = ()
 
     # The rest says how a run sets the method up.
-    sampled: bool = True  # whether it can work from batches
+    sampled: bool = True  # whether its oracle may be sampled
     batch_rule: Literal["constant", "linear"] | None = None  # of its theory's batches for a target accuracy
     decay: Literal["batches", "noise"] | None = None  # its step falls like 1/k under batches, or any noise
     budget: bool = False  # it plans by a `budget` of rounds, and has `planned_steps` and `finished`
@@ -66,6 +68,10 @@ class Row:
     def nonsmooth(self) -> bool:
         """Whether it minimizes from bounded subgradients, and so needs no smoothness."""
         return self.oracle in ("subgradient", "values")
+
+    @property
+    def takes_batches(self) -> bool:
+        return "batch_size" in self.keywords() if self.oracle == "closure" else self.sampled
 
     @property
     def has_lr(self) -> bool:

@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchdec.common.checks import positive
+from torchdec.common.checks import count, positive
+from torchdec.network.consensus import chebyshev_residual, chebyshev_rounds
 from torchdec.network.network import Network
 from torchdec.optim import table
 from torchdec.topology.spectrum import Spectrum
@@ -78,6 +79,20 @@ def gossip(net: Network, tensors: list[Tensor]) -> list[Tensor]:
     """One round of M = I - W/lambda_max, which unlike `net.mix` has no negative eigenvalue."""
     scale = 1 / net.spectrum.lambda_max
     return [x.sub(pull, alpha=scale) for x, pull in zip(tensors, net.laplacian(tensors), strict=True)]
+
+
+def mix_rounds(net: Network, x: Tensor, rounds: int) -> Tensor:
+    """Rounds of the mixing matrix itself. `net.consensus` uses W, and so gives other iterates."""
+    for _ in range(rounds):
+        x = net.mix(x)
+    return x
+
+
+def lifted_gossip(net: Network, rounds: int | None, residual: float, lift: float) -> tuple[int, float]:
+    """Chebyshev rounds, by default enough to leave `residual`, and `lift` scaled to what they do leave."""
+    chi = net.spectrum.chi
+    rounds = count("consensus_rounds", chebyshev_rounds(chi, residual) if rounds is None else rounds)
+    return rounds, lift * chebyshev_residual(chi, rounds) / residual
 
 
 def tracking_lag(mixing_time: float, smoothness: float, strong_convexity: float) -> float:

@@ -23,8 +23,14 @@ def _folded(name: str) -> str:
     return name.lower().replace("+", "plus").replace("-", "").replace("_", "").strip()
 
 
-def find(name: str) -> Row:
-    """The row of a method, named in any letter case, with or without hyphens."""
+def find(name: str | type) -> Row:
+    """The row of a class, or of a method named in any letter case, with or without hyphens."""
+    if not isinstance(name, str):
+        from torchdec.optim.stateful import Stateful  # the table itself loads without torch
+
+        if not (isinstance(name, type) and issubclass(name, Stateful)):
+            raise TypeError(f"a method is a name, or a subclass of td.optim.Method, got {name!r}")
+        return row_of(name)
     for row in METHODS:
         if _folded(name) in map(_folded, (row.name, *row.aliases)):
             return row

@@ -121,7 +121,8 @@ def iterate(
             x, momentum_rounds = best, 0  # not the last: duals that have blown up never regain their digits
             gossip.forget()
             continue
-        # Sums that were under way at a restart describe a velocity that is gone.
+        # Restart where the velocity points uphill. The sum arrives `lag` rounds late, so until then it
+        # still describes the velocity from before the last restart, and must not cause another.
         age.masked_fill_((slope[:, None] > 0) & (age > tally.lag), 0)
         beta = age / (age + 3)
         x = x + velocity.mul_(beta).addcmul_(done.pull, 1 + beta, value=-STEP)

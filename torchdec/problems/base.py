@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torchdec.data.shards import Batch, Shards
 from torchdec.network.network import Network
+from torchdec.prox.base import Prox
 
 
 @dataclass(frozen=True)
-class Measures:
+class Evaluation:
     """The state of a run, the same on every rank."""
 
     loss: float  # the whole objective at the nodes' average
@@ -24,16 +25,22 @@ class Measures:
 class Problem(ABC):
     """The mean over the nodes of f_i, with stacked parameters of its own.
 
-    A constant is an attribute with the name of the optimizers' argument, such as `smoothness`.
+    `constants` names the attributes that a run hands to a method's arguments of the same name. Most are
+    computed when first read, by all ranks together.
     """
 
     smooth: ClassVar[bool] = True
     convex: ClassVar[bool] = True
     saddle: ClassVar[bool] = False
     residual_name: ClassVar[str] = "gradient norm"
+    linear: ClassVar[bool] = False  # a loss of the margins, which a run can regularize
+    constants: ClassVar[tuple[str, ...]] = ()
+    batch_size: ClassVar[int | None] = None  # rows per node and step, unless the user says otherwise
 
     net: Network
     shards: Shards | None = None
+    prox: Prox | None = None
+    l2 = 0.0
 
     @abstractmethod
     def groups(self) -> list[dict[str, Any]]:
@@ -48,7 +55,7 @@ class Problem(ABC):
         """Each local node's f_i at the parameters."""
 
     @abstractmethod
-    def measure(self) -> Measures:
+    def measure(self) -> Evaluation:
         """Evaluate the parameters. Every rank must call this."""
 
     @abstractmethod
@@ -57,6 +64,15 @@ class Problem(ABC):
 
     def parameters(self) -> list[Tensor]:
         return [p for group in self.groups() for p in group["params"]]
+
+    def constant(self, name: str, default: Any = None) -> Any:
+        return getattr(self, name) if name in self.constants else default
+
+
+def require_features(size: object) -> None:
+    """Refuse data whose features have a `size` of 0, by any norm."""
+    if not size:
+        raise ValueError("every feature is zero, so there is nothing to learn: check the data")
 
 
 def average_and_spread(x: Tensor, net: Network) -> tuple[Tensor, float]:

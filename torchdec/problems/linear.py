@@ -9,9 +9,8 @@ from torch import Tensor
 
 from torchdec.common.checks import positive
 from torchdec.data.shards import Batch, Shards
-from torchdec.problems.base import Measures, Problem, average_and_spread
+from torchdec.problems.base import Evaluation, Problem, average_and_spread
 from torchdec.problems.design import DenseDesign, Design, Designs
-from torchdec.prox.base import Prox
 from torchdec.prox.operators import L1
 
 
@@ -22,9 +21,10 @@ class Linear(Problem):
 
     Attributes:
         x: the parameter, of shape (k, outputs · features).
-        strong_convexity: μ, which is `l2` unless a run regularizes a merely convex problem.
+        strong_convexity: μ, which is `l2` until `regularize` raises it.
     """
 
+    linear = True
     classifies: ClassVar[bool] = False
     shards: Shards
 
@@ -35,7 +35,7 @@ class Linear(Problem):
             raise ValueError(f"a linear model needs flat rows, got rows of shape {shards.features.shape[1:]}")
         self.shards, self.net = shards, shards.net
         self.l2 = self.strong_convexity = positive("l2", l2, zero=True)
-        self.prox: Prox | None = L1(l1) if l1 else None
+        self.prox = L1(l1) if l1 else None
         self.designs = Designs(shards, device)
         # (rows, outputs): what the loss compares the margins with.
         self.targets = self._encode(torch.as_tensor(shards.targets, device=device))
@@ -53,6 +53,10 @@ class Linear(Problem):
     @abstractmethod
     def slope(self, margins: Tensor, targets: Tensor) -> Tensor:
         """The derivative of `loss` in the margins, which it may overwrite."""
+
+    def regularize(self, strong_convexity: float) -> None:
+        """Make the f_i this strongly convex. `measure` goes on reporting the loss with the user's `l2`."""
+        self.strong_convexity = strong_convexity
 
     def groups(self) -> list[dict[str, Any]]:
         return [{"params": [self.x], "prox": self.prox} if self.prox else {"params": [self.x]}]
@@ -72,11 +76,10 @@ class Linear(Problem):
     def losses(self, batch: Batch | None = None) -> Tensor:
         (design, targets), x = self._on(batch), self.x.detach()
         losses = self.loss(design.margins(x.view(-1, self.outputs, self.features)), targets)
-        return design.node_sums(losses * design.weights, len(x)) + self.strong_convexity / 2 * x.square().sum(
-            1
-        )
+        penalties = self.strong_convexity / 2 * x.square().sum(1)
+        return design.node_sums(losses * design.weights, len(x)) + penalties
 
-    def measure(self) -> Measures:
+    def measure(self) -> Evaluation:
         mean, spread = average_and_spread(self.x.detach(), self.net)
         design, targets = self._on(None)
         weights = mean.view(1, self.outputs, self.features).expand(len(self.x), -1, -1)
@@ -90,7 +93,7 @@ class Linear(Problem):
         loss = totals[0] + self.l2 / 2 * mean.dot(mean)
         loss = loss + self.prox.value(mean[None])[0] if self.prox else loss
         residual = self._residual(mean, totals[len(sums) :]) if self.smooth else None
-        return Measures(
+        return Evaluation(
             float(loss), spread, residual, {"accuracy": float(totals[1])} if self.classifies else {}
         )
 
@@ -131,7 +134,7 @@ class Linear(Problem):
         """The norm of the gradient, or of the proximal gradient where there is a prox."""
         gradient = data_gradient + self.strong_convexity * mean
         if self.prox:
-            step = 1 / getattr(self, "smoothness", 1.0)
+            step = 1 / self.constant("smoothness", 1.0)
             gradient = (mean - self.prox((mean - step * gradient)[None], step)[0]) / step
         return float(torch.linalg.vector_norm(gradient))
 

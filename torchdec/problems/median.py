@@ -6,11 +6,10 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchdec.common.checks import positive
+from torchdec.common.checks import positive, rounded
 from torchdec.data.shards import Batch, Shards
-from torchdec.problems.base import Measures, Problem, average_and_spread
+from torchdec.problems.base import Evaluation, Problem, average_and_spread
 from torchdec.problems.design import block_layout
-from torchdec.problems.nonsmooth import rounded
 
 
 class GeometricMedian(Problem):
@@ -25,11 +24,12 @@ class GeometricMedian(Problem):
     """
 
     smooth = False
+    constants = ("lipschitz", "sample_lipschitz", "distance", "strong_convexity")
     shards: Shards
 
     def __init__(self, shards: Shards, *, l2: float = 0.0, device: torch.device | str = "cpu") -> None:
         self.shards, self.net = shards, shards.net
-        self.strong_convexity = positive("l2", l2, zero=True)
+        self.l2 = self.strong_convexity = positive("l2", l2, zero=True)
         dense = shards.features.toarray() if sparse.issparse(shards.features) else shards.features
         self._points = torch.as_tensor(dense, dtype=torch.float64, device=device).flatten(1)
         rows, real, owners = (tensor.to(device) for tensor in block_layout(shards))
@@ -52,9 +52,9 @@ class GeometricMedian(Problem):
     def losses(self, batch: Batch | None = None) -> Tensor:
         return self._losses(self.x.detach(), batch)
 
-    def measure(self) -> Measures:
+    def measure(self) -> Evaluation:
         mean, spread = average_and_spread(self.x.detach(), self.net)
-        return Measures(float(self.net.average(self._losses(mean.expand_as(self.x), None))), spread)
+        return Evaluation(float(self.net.average(self._losses(mean.expand_as(self.x), None))), spread)
 
     def export(self) -> dict[str, Tensor]:
         return {"median": self.net.average(self.x).cpu()}

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 
 from torchdec.common.checks import one_of, positive
 from torchdec.data.shards import Batch, Shards
-from torchdec.nn import mapping, strategy
+from torchdec.nn import mapping, perceptron, strategy
 from torchdec.nn.binding import Binding
-from torchdec.problems.base import Measures, Problem, average_and_spread
+from torchdec.problems.base import Evaluation, Problem, average_and_spread
 
 ImageShape = tuple[int, int, int]
 
@@ -47,6 +47,7 @@ class Neural(Problem):
 
     model: ClassVar[str]
     convex = False
+    constants = ("smoothness",)
     batch_size = 32
     shards: Shards
 
@@ -107,7 +108,7 @@ class Neural(Problem):
         return total
 
     @torch.no_grad()
-    def measure(self) -> Measures:
+    def measure(self) -> Evaluation:
         mean, spread = average_and_spread(self.x.detach(), self.net)
         sums, parameters = mean.new_zeros(2, dtype=torch.float64), self._parameters(mean)
         for rows in torch.arange(len(self.targets)).split(max(1, VALUES_AT_ONCE // self.features)):
@@ -115,7 +116,7 @@ class Neural(Problem):
             sums[0] += F.cross_entropy(scores.double(), targets, reduction="sum")
             sums[1] += (scores.argmax(1) == targets).sum()
         loss, accuracy = (self.net.transport.reduce(sums, "sum") / self.shards.rows).tolist()
-        return Measures(loss + self.l2 / 2 * float(mean.dot(mean)), spread, None, {"accuracy": accuracy})
+        return Evaluation(loss + self.l2 / 2 * float(mean.dot(mean)), spread, None, {"accuracy": accuracy})
 
     def export(self) -> dict[str, Tensor]:
         """Fits the module of `build_module`."""
@@ -131,7 +132,11 @@ class Neural(Problem):
 
     def _data_losses(self, x: Tensor, batch: Batch) -> Tensor:
         inputs = (self._parameters(x), self._inputs(batch.rows))
-        if strategy.fastest(self._binding.submodules, inputs[1:], len(x)) == "vmap":
+        binding = self._binding
+        if perceptron.applies(binding.module, inputs[1:]):
+            rows = dict(zip(binding.parameters, inputs[0], strict=True))
+            scores = perceptron.forward(binding.module, inputs[1], rows)
+        elif strategy.fastest(binding.submodules, inputs[1:], len(x)) == "vmap":
             scores = mapping.vectorized(partial(self._scores, channels_last=False), inputs)
         else:
             scores = torch.stack([self._scores(*own) for own in mapping.by_node(inputs, len(x))])
@@ -162,9 +167,7 @@ class Neural(Problem):
         while start < largest:
             nodes = (shards.local_sizes > start).nonzero()[:, 0]
             stop = min(largest, start + max(1, VALUES_AT_ONCE // (self.features * len(nodes))))
-            slots, sizes = torch.arange(start, stop), shards.local_sizes[nodes, None]
-            weights = (slots < sizes).double() * shards.row_weight
-            yield nodes.to(self.x.device), Batch(shards.starts[nodes, None] + slots % sizes, weights)
+            yield nodes.to(self.x.device), shards.whole(nodes, torch.arange(start, stop))
             start = stop
 
 

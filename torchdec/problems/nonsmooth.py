@@ -7,18 +7,16 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchdec.common.checks import rounded
+from torchdec.problems.base import require_features
 from torchdec.problems.linear import Linear, class_indicators
-
-
-def rounded(value: float) -> float:
-    """Without the last digits, which depend on how the nodes are placed."""
-    return float(f"{value:.12g}")
 
 
 class NonsmoothLinear(Linear):
     """A loss whose slope in each margin lies between -1 and 1."""
 
     smooth = False
+    constants = ("lipschitz", "sample_lipschitz", "distance", "strong_convexity")
     reach: ClassVar[float] = 1.0  # the margins to expect, over the size of the targets
 
     @cached_property
@@ -28,8 +26,7 @@ class NonsmoothLinear(Linear):
         Weights of this norm, pointing anywhere, give margins of `reach` times the size of the targets.
         """
         mean_square = float(self.net.average(self._squared_norms)) / self.features
-        if mean_square == 0:
-            raise ValueError("every feature is zero, so there is nothing to learn: check the data")
+        require_features(mean_square)
         design, targets = self._on(None)
         sizes = design.node_sums(targets.abs().sum(1, keepdim=True) * design.weights, len(self.x))
         start_loss, mu = float(self.net.average(sizes)) or 1.0, self.strong_convexity
@@ -55,8 +52,7 @@ class NonsmoothLinear(Linear):
         return rows.new_zeros(len(self.x)).index_add_(0, owners, rows) * shards.row_weight
 
     def _bound(self, squares: Tensor) -> float:
-        masses = self.shards.local_sizes.to(squares) * self.shards.row_weight
-        largest = math.sqrt(self.outputs * float(self.net.maximum(squares * masses)))
+        largest = math.sqrt(self.outputs * float(self.net.maximum(squares * self.shards.shares.to(squares))))
         return rounded(largest + self.strong_convexity * self.distance)
 
 

@@ -8,12 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdec.common.checks import positive
+from torchdec.common.checks import positive, rounded
 from torchdec.data.shards import Batch, Shards
 from torchdec.network.network import Network
-from torchdec.problems.base import Measures, Problem, average_and_spread
+from torchdec.problems.base import Evaluation, Problem, average_and_spread, require_features
 from torchdec.problems.design import Design, Designs
-from torchdec.prox.base import Prox
 from torchdec.prox.operators import Simplex
 
 MAX_FEATURES = 2048  # the solution and the constants come from dense d × d matrices
@@ -23,7 +22,6 @@ class Saddle(Problem):
     saddle = True
     x: Tensor
     y: Tensor
-    prox: Prox | None = None
 
     def groups(self) -> list[dict[str, Any]]:
         prox = {"prox": self.prox} if self.prox else {}
@@ -36,8 +34,7 @@ class Saddle(Problem):
         return torch.cat([self.x.detach(), self.y.detach()], dim=1)
 
     def _largest(self, values: Tensor) -> float:
-        """Over all nodes, without the last digits, which depend on the placement."""
-        return float(f"{float(self.net.maximum(values)):.12g}")
+        return rounded(self.net.maximum(values))
 
 
 class Bilinear(Saddle):
@@ -48,6 +45,8 @@ class Bilinear(Saddle):
     """
 
     residual_name = "distance to the solution"
+    constants = ("smoothness", "sample_smoothness", "strong_convexity", "similarity", "lipschitz", "distance")
+    distance = 1.0  # there is no bounded set, and only the ratio to `lipschitz` counts
     shards: Shards
 
     def __init__(self, shards: Shards, *, l2: float = 1e-3, device: torch.device | str = "cpu") -> None:
@@ -64,8 +63,7 @@ class Bilinear(Saddle):
         gram = sum((A.T @ A for A, _ in self._blocks()), self.x.new_zeros(())) / shards.rows
         linear = sum((b @ A for A, b in self._blocks()), self.x.new_zeros(())) / shards.rows
         self._gram, self._linear = (self.net.transport.reduce(part, "sum") for part in (gram, linear))
-        if not self._gram.any():
-            raise ValueError("every feature is zero, so there is nothing to learn: check the data")
+        require_features(self._gram.any())
 
     def backward(self, batch: Batch | None = None) -> None:
         design, z, margins = self._margins(batch)
@@ -78,13 +76,13 @@ class Bilinear(Saddle):
         coupling = design.node_sums(margins.prod(1, keepdim=True) * design.weights, len(z))
         return coupling + self.strong_convexity / 2 * (z[:, 0].square() - z[:, 1].square()).sum(1)
 
-    def measure(self) -> Measures:
+    def measure(self) -> Evaluation:
         mean, spread = average_and_spread(self._point(), self.net)
         x, y = mean.chunk(2)
         value = y.dot(self._gram @ x - self._linear) + self.strong_convexity / 2 * (x.dot(x) - y.dot(y))
         farthest = self.net.maximum(torch.linalg.vector_norm(self._point() - self.solution, dim=1))
         distance = float(farthest) / (float(self.solution.norm()) or 1.0)
-        return Measures(float(value), spread, distance, {"distance": distance})
+        return Evaluation(float(value), spread, distance, {"distance": distance})
 
     @cached_property
     def solution(self) -> Tensor:
@@ -99,6 +97,11 @@ class Bilinear(Saddle):
         """L, the largest Lipschitz constant of an F_i."""
         top = self._largest_norm(A.T @ A * self.shards.row_weight for A, _ in self._blocks())
         return math.hypot(top, self.strong_convexity)
+
+    @property
+    def lipschitz(self) -> float:
+        """About the norm of F within `distance` of the start."""
+        return 2 * self.smoothness
 
     @cached_property
     def sample_smoothness(self) -> float:
@@ -143,6 +146,7 @@ class MatrixGame(Saddle):
     """
 
     residual_name = "duality gap"
+    constants = ("smoothness", "strong_convexity", "lipschitz", "distance")
     strong_convexity = 0.0
     distance = math.sqrt(2)
 
@@ -154,7 +158,8 @@ class MatrixGame(Saddle):
         geometry: str = "euclidean",
         device: torch.device | str = "cpu",
     ) -> None:
-        self.net, self.prox = net, Simplex(geometry)
+        simplex = Simplex(geometry)
+        self.net, self.prox = net, simplex
         with net.transport.together():
             G = torch.as_tensor(
                 _waves(net) if payoffs is None else payoffs, dtype=torch.float64, device=device
@@ -166,7 +171,7 @@ class MatrixGame(Saddle):
                 )
         self.y, self.x = (net.replicate(G.new_full((size,), 1 / size)) for size in G.shape[1:])
         self.payoffs, self._mean = G, net.average(G)
-        norms = torch.linalg.matrix_norm(G, 2) if self.prox.euclidean else G.abs().amax((1, 2))
+        norms = torch.linalg.matrix_norm(G, 2) if simplex.euclidean else G.abs().amax((1, 2))
         self.smoothness = self._largest(norms)
         self.lipschitz = self._largest(torch.hypot(G.norm(dim=1).amax(1), G.norm(dim=2).amax(1)))
 
@@ -177,12 +182,12 @@ class MatrixGame(Saddle):
     def losses(self, batch: Batch | None = None) -> Tensor:
         return torch.einsum("ij,ijk,ik->i", self.y.detach(), self.payoffs, self.x.detach())
 
-    def measure(self) -> Measures:
+    def measure(self) -> Evaluation:
         mean, spread = average_and_spread(self._point(), self.net)
         x, y = mean.split([self.x.shape[1], self.y.shape[1]])
         gaps = (self.x.detach() @ self._mean.T).amax(1) - (self.y.detach() @ self._mean).amin(1)
         gap = max(float(self.net.maximum(gaps)), 0.0)
-        return Measures(float(y @ self._mean @ x), spread, gap, {"duality_gap": gap})
+        return Evaluation(float(y @ self._mean @ x), spread, gap, {"duality_gap": gap})
 
 
 def _waves(net: Network) -> Tensor:

@@ -5,11 +5,22 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchdec.common.checks import rounded
+from torchdec.problems.base import require_features
 from torchdec.problems.linear import Linear, class_indicators
 from torchdec.problems.similarity import gram_deviation, squared_row_norms
 
 
 class SmoothLinear(Linear):
+    constants = (
+        "smoothness",
+        "mean_smoothness",
+        "sample_smoothness",
+        "strong_convexity",
+        "similarity",
+        "variance",
+    )
+
     @property
     def loss_curvature(self) -> float:
         """A bound on the loss's second derivative in the margins."""
@@ -38,7 +49,7 @@ class SmoothLinear(Linear):
     @property
     def sample_smoothness(self) -> Tensor:
         """L_ij for each local row, as a term of its node's mean. On the CPU."""
-        weights = self._draw_weights.cpu().repeat_interleave(self.shards.local_sizes)
+        weights = self.shards.shares.repeat_interleave(self.shards.local_sizes)
         return self.loss_curvature * weights * squared_row_norms(self).cpu() + self.strong_convexity
 
     @cached_property
@@ -48,7 +59,7 @@ class SmoothLinear(Linear):
         # One draw estimates f_i by n_i times a row's share. Long rows weigh twice: in curvature and in noise.
         second, fourth = (design.node_sums(design.weights * squares**n, len(self.x)) for n in (1, 2))
         lengths = self._draw_weights * fourth / second.clamp(min=1e-300)
-        return _rounded(self.loss_curvature * float(self.net.maximum(lengths)))
+        return rounded(self.loss_curvature * float(self.net.maximum(lengths)))
 
     @cached_property
     def variance(self) -> float:
@@ -57,15 +68,14 @@ class SmoothLinear(Linear):
         slopes = self.slope(torch.zeros_like(targets), targets).square().sum(1, keepdim=True)
         squares = design.node_sums(design.weights * slopes * self._squared_row_norms, len(zero))
         variances = self._draw_weights * squares - self.gradient(zero).square().sum(1)
-        return _rounded(max(0.0, float(self.net.average(variances))))
+        return rounded(max(0.0, float(self.net.average(variances))))
 
     @cached_property
     def _data_curvatures(self) -> tuple[float, float]:
         curvatures = self.loss_curvature * self.gram_norms
         largest = float(self.net.maximum(curvatures))
-        if largest + self.strong_convexity == 0:
-            raise ValueError("every feature is zero, so there is nothing to learn: check the data")
-        return _rounded(largest), _rounded(float(self.net.average(curvatures)))
+        require_features(largest + self.strong_convexity)
+        return rounded(largest), rounded(float(self.net.average(curvatures)))
 
     @cached_property
     def _squared_row_norms(self) -> Tensor:
@@ -74,7 +84,7 @@ class SmoothLinear(Linear):
 
     @property
     def _draw_weights(self) -> Tensor:
-        return self.shards.local_sizes.to(self.x) * self.shards.row_weight
+        return self.shards.shares.to(self.x)
 
 
 class Ridge(SmoothLinear):
@@ -106,8 +116,3 @@ class Logistic(SmoothLinear):
 
     def slope(self, margins: Tensor, targets: Tensor) -> Tensor:
         return (margins.sigmoid_() if self.outputs == 1 else margins.softmax(1)).sub_(targets)
-
-
-def _rounded(value: float) -> float:
-    """Without the last digits, which depend on how the rows were batched."""
-    return float(f"{value:.12g}")

@@ -1,4 +1,4 @@
-"""Which method to use, and whether a named one suits the problem."""
+"""The ranking behind `--method auto`: the one place in `run` that names methods."""
 
 import math
 from collections.abc import Iterator
@@ -11,78 +11,41 @@ from torchdec.optim.changing.acc_gt import block_step
 from torchdec.optim.changing.apd import slowdown
 from torchdec.optim.changing.blocks import standard_block
 from torchdec.optim.changing.push_diging import push_step
-from torchdec.optim.row import GRAPHS, Row
+from torchdec.optim.row import Row, kind_of
 from torchdec.optim.smooth.gradient_tracking import tracking_step
 from torchdec.problems.base import Problem
+from torchdec.run.batches import for_accuracy, stays_partial
 from torchdec.run.config import Config
 
 # Names of methods from the best down, each with a reason that reads on from "because".
 Ranking = Iterator[tuple[str, str]]
+TRACKED = "it runs a torch optimizer, here on tracked gradients since the nodes' data differ"
 
 
-def choose(config: Config, problem: Problem) -> tuple[Row, str]:
-    """The method's row, and for `auto` the reason for choosing it."""
-    if config.method == "auto":
-        return _automatic(config, problem)
-    row = table.find(config.method)
-    if objection := _objection(row, config, problem):
+def choose(config: Config, problem: Problem, row: Row | None) -> tuple[Row, str, dict[str, bool]]:
+    """The row that was asked for, or else the best one, the reason for it, and any options that it needs."""
+    if row is None:
+        row, reason = _automatic(config, problem)
+        return row, reason, {"track": True} if reason == TRACKED else {}
+    if objection := row.objection(problem, config.model):
         raise ValueError(f"{row.name} {objection}: use {_automatic(config, problem)[0].name}")
-    return row, ""
-
-
-def automatic_options(config: Config, problem: Problem, row: Row) -> dict[str, bool]:
-    """What `auto` adds to the user's options. Gossip alone is badly biased on unlike data."""
-    tracks = config.method == "auto" and row.name == "Gossip" and _should_track(config, problem)
-    return {"track": True} if tracks else {}
-
-
-def _should_track(config: Config, problem: Problem) -> bool:
-    """On a changing graph, tracking can be unstable at the default step."""
-    fixed = problem.net.schedule.period == 1 and problem.net.nodes > 1
-    return fixed and config.partition != "iid" and not config.options
-
-
-def _objection(row: Row, config: Config, problem: Problem) -> str | None:
-    """Why the method is unsound here, if it is."""
-    if problem.saddle and row.family != "saddle":
-        return f"only minimizes, and {config.model} is a saddle-point problem"
-    if row.family == "saddle" and not problem.saddle:
-        return f"solves saddle-point problems, which {config.model} is not"
-    if not problem.convex and row.convexity != "none":
-        return f"needs a convex loss, which {config.model} does not have"
-    if not problem.smooth and row.family not in ("nonsmooth", "saddle"):
-        return f"needs a smooth loss, which {config.model} does not have"
-    for prox in filter(None, (group.get("prox") for group in problem.groups())):
-        if row.prox not in (("euclidean", "any") if prox.euclidean else ("any",)):
-            return f"cannot handle {prox if problem.saddle else 'an l1 term'}"
-    if not row.accepts(problem.net.schedule):
-        return f"needs {GRAPHS[row.graphs]}, but this graph is {_kind_of_graph(problem.net)}"
-    return None
-
-
-def _kind_of_graph(net: Network) -> str:
-    kind = "fixed" if net.schedule.period == 1 else "changing"
-    return f"{kind} and {'undirected' if net.schedule.symmetric else 'directed'}"
+    return row, "", {}
 
 
 def _automatic(config: Config, problem: Problem) -> tuple[Row, str]:
-    sound = [(table.find(name), reason) for name, reason in _ranking(config, problem)]
-    sound = [(row, reason) for row, reason in sound if not _objection(row, config, problem)]
+    ranked = [(table.find(name), reason) for name, reason in _ranking(config, problem)]
+    sound = [(row, reason) for row, reason in ranked if not row.objection(problem, config.model)]
     if not sound:
-        term = " with an l1 term" if getattr(problem, "prox", None) and not problem.saddle else ""
-        term += " with --batch-policy accuracy" * (config.batch_policy == "accuracy")
+        term = " with an l1 term" if problem.prox and not problem.saddle else ""
+        term += " with --batch-policy accuracy" * for_accuracy(config)
         raise ValueError(
-            f"no method suits {config.model}{term} on a graph that is {_kind_of_graph(problem.net)}: "
+            f"no method suits {config.model}{term} on a graph that is {kind_of(problem.net.schedule)}: "
             "use an undirected graph, such as ring"
         )
-    if config.lr and not _takes_lr(sound[0][0]):
-        for row in filter(_takes_lr, (row for row, _ in sound)):
+    if config.lr and not sound[0][0].has_lr:
+        for row in (row for row, _ in sound if row.has_lr):
             return row, "it is the best here of the methods with a step size for --lr to set"
     return sound[0]
-
-
-def _takes_lr(row: Row) -> bool:
-    return row.oracle == "optimizer" or "lr" in row.keywords()
 
 
 def _ranking(config: Config, problem: Problem) -> Ranking:
@@ -94,11 +57,10 @@ def _ranking(config: Config, problem: Problem) -> Ranking:
         yield "Subgradient", "it takes a non-smooth loss on this graph, as the sliding methods do not"
     elif not problem.convex or config.optimizer:
         yield "FedAvg", "local steps of a torch optimizer save rounds with a server"
-        if _should_track(config, problem):
-            yield (
-                "Gossip",
-                "it runs a torch optimizer, here on tracked gradients since the nodes' data differ",
-            )
+        # Plain gossip is badly biased on unlike data, but on a changing graph tracking can be unstable.
+        fixed = problem.net.schedule.period == 1 and problem.net.nodes > 1
+        if fixed and config.partition != "iid" and not config.options:
+            yield "Gossip", TRACKED
         yield "Gossip", "it runs a torch optimizer at one round a step, and needs no convexity"
         yield "GradientPush", "push-sum corrects for this graph's unbalanced weights, and needs no convexity"
     else:
@@ -106,10 +68,8 @@ def _ranking(config: Config, problem: Problem) -> Ranking:
 
 
 def _smooth_convex(config: Config, problem: Any) -> Ranking:
-    sampled = (
-        config.batch_policy == "constant" and (config.batch_size or math.inf) < problem.shards.sizes.max()
-    )
-    if config.batch_policy == "accuracy":
+    sampled = stays_partial(config, problem)
+    if for_accuracy(config):
         if not problem.strong_convexity:
             yield "PenaltySTM", "its batch rule reaches a target accuracy without strong convexity"
         yield "ConsensusAGD", "it has a batch rule for a target accuracy"

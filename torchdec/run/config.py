@@ -48,7 +48,13 @@ class Config(BaseModel):
         int | None, _key("Ambiguous files", "The first index of LIBSVM files.", ge=0, le=1)
     ] = None
 
-    model: Annotated[Model, _key("Model", "logistic is softmax for more than two classes.")] = "logistic"
+    model: Annotated[
+        Model,
+        _key(
+            "Model",
+            "Classes: logistic, svm, mlp, cnn. Values: ridge, lasso, lad. Also median, bilinear, game.",
+        ),
+    ] = "logistic"
     l2: Annotated[float, _key("Model", "Adds l2/2·|x|² to the mean loss.", ge=0)] = 1e-3
     l1: Annotated[float | None, _key("Model", "Adds l1·|x|₁. Default: 0.01 for lasso, else 0.", ge=0)] = None
     intercept: Annotated[bool, _key("Model", "A constant feature, regularized like the rest.")] = True
@@ -74,7 +80,7 @@ class Config(BaseModel):
         dict[str, bool | int | float | str], _key("Method", "NAME=VALUE for the method's constructor.")
     ] = {}
     optimizer: Annotated[
-        str | None, _key("Method", "The torch optimizer inside Gossip or FedAvg, such as adam.")
+        str | None, _key("Method", "The torch optimizer, such as adam, for a method that wraps one.")
     ] = None
     oracle: Annotated[Oracle | None, _key("Method", "Estimate gradients from loss values alone.")] = None
     radius: Annotated[
@@ -83,7 +89,9 @@ class Config(BaseModel):
     directions: Annotated[
         int | None, _key("Method", "Random directions that --oracle averages. Default: 1.", ge=1)
     ] = None
-    batch_size: Annotated[int | None, _key("Method", "Rows per node and step. Default: all.", ge=1)] = None
+    batch_size: Annotated[
+        int | None, _key("Method", "Rows per node and step. Default: all, or 32 for mlp and cnn.", ge=1)
+    ] = None
     batch_policy: Annotated[
         Literal["constant", "linear", "geometric", "accuracy"],
         _key("Method", "How batches grow; accuracy sizes them for --epsilon."),
@@ -114,9 +122,8 @@ def load_config(path: Path | None = None, /, **overrides: Any) -> Config:
         first = error.errors()[0]
         key = str(first["loc"][0])
         if first["type"] == "extra_forbidden":
-            raise ValueError(
-                f"unknown key {key!r} in {path}: {suggestion(key, Config.model_fields)}"
-            ) from None
+            what = f"setting {key!r}" if key in overrides else f"key {key!r} in {path}"
+            raise ValueError(f"unknown {what}: {suggestion(key, Config.model_fields)}") from None
         where = f"--{key.replace('_', '-')}" if key in overrides else f"{key} in {path}"
         raise ValueError(f"{where} is {first['input']!r}: {first['msg'].replace('Input', 'it')}") from None
 

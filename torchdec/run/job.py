@@ -1,103 +1,141 @@
-"""One run or one comparison, from a config to a folder of results.
+"""One run or one comparison, for Python and the command line alike.
 
-Constructors check the input and write nothing until it has passed; `execute` trains.
+Constructors check the input and write nothing until it has passed; `execute` trains. Results go to the
+config's `out`, or with `keep` to a new folder, or else nowhere.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
-
 from torchdec.common.checks import suggestion
 from torchdec.optim import table
-from torchdec.run import model_file, output, plots
-from torchdec.run.choice import automatic_options, choose
-from torchdec.run.config import Config, dump_config
-from torchdec.run.drivers import build_driver
+from torchdec.optim.row import Row
+from torchdec.run import output, plots
+from torchdec.run.choice import choose
+from torchdec.run.config import Config
 from torchdec.run.interrupts import Interrupted, deferred_signals
+from torchdec.run.loop import Record, Training
+from torchdec.run.model_file import Predictor
 from torchdec.run.models import build_problem
 from torchdec.run.monitor import Monitor
+from torchdec.run.plan import resolve
+from torchdec.run.progress import Show, progress_bar
 from torchdec.run.resuming import Checkpoints
-from torchdec.run.setting import Setting, build_network, prepare, with_default_graph
-from torchdec.run.training import Record, Training
-
-Progress = Callable[[Training], None]
+from torchdec.run.setting import NOTHING, Given, Setting, build_network, prepare
 
 
 class Trial:
-    """One method on a problem of its own."""
+    """One method on a problem of its own. `row` stands in for the config's method."""
 
-    def __init__(self, config: Config, setting: Setting) -> None:
+    def __init__(self, config: Config, setting: Setting, row: Row | None = None) -> None:
         self.net, self.data = setting.net, setting.data
         self.problem = build_problem(config, setting.data, setting.net)
-        self.row, self.reason = choose(config, self.problem)
-        options = automatic_options(config, self.problem, self.row) | config.options
-        self.config = config = config.model_copy(update={"options": options})
-        self.driver = build_driver(config, self.problem, self.row)
-        self.training = Training(self.driver)
+        self.row, self.reason, options = choose(config, self.problem, row or _named_row(config))
+        self.config = config.model_copy(update={"options": options | config.options})
+        self.plan = resolve(self.config, self.problem, self.row)
+        self.training = Training(self.plan)
+        self.model: Predictor | None = None  # once trained
 
-    def train(self, logdir: Path, progress: Progress, pause: Callable[[], None] = lambda: None) -> None:
-        with Monitor(logdir, self.net, resume_step=self.driver.steps or None) as monitor:
+    def train(self, logdir: Path | None, show: Show, pause: Callable[[], None] = lambda: None) -> None:
+        training, tol, done = self.training, self.config.tol, self.plan.oracle.steps
+        with Monitor(logdir, self.net, resume_step=done or None) if logdir else nullcontext() as monitor:
 
             def observe(record: Record) -> None:
                 curves: dict[str, Any] = {key: value for key, value in record.items() if key != "step"}
-                monitor.log(int(record["step"]), **curves)
-                progress(self.training)
+                if monitor:
+                    monitor.log(int(record["step"]), **curves)
+                gained = math.log(error) / math.log(tol) if (error := training.error) and 0 < tol < 1 else 0
+                status = f"step {record['step']:,}  loss {record['loss']:.6g}"
+                show(self.row.name, max(training.spent(record), gained), status)
 
-            self.training.run(observe, pause)
-
-    def export(self) -> tuple[dict[str, Tensor], dict[str, float]]:
-        """The trained model, and its scores on the test data."""
-        with self.driver.optimizer.solution():
-            state = self.problem.export()
-        return state, model_file.score_on_test(self.config, self.data, state)
+            training.run(observe, pause)
+        with self.plan.method.solution():
+            self.model = Predictor(
+                self.config.model, self.problem.export(), self.data and self.data.preprocessing
+            )
 
     def result(self) -> dict[str, Any]:
-        last, driver = dict(self.training.history[-1]), self.driver
+        last, oracle, data = dict(self.training.history[-1]), self.plan.oracle, self.data
+        scores = (
+            self.model.quality(self.model.scores(data.test[0]), data.test[1])
+            if self.model and data and data.test
+            else {}
+        )
         return {
             "version": output.RESULT_VERSION,
             "method": self.row.name,
             "nodes": self.net.nodes,
-            "rows": self.data.shards.rows if self.data else 0,
-            "features": self.data.features if self.data else 0,
+            "rows": data.shards.rows if data else 0,
+            "features": data.features if data else 0,
             "converged": self.training.converged,
             "steps": last.pop("step"),
             **last,
-            "samples": round(driver.samples),
-            **({"function_values": driver.function_values} if driver.estimator else {}),
+            "samples": round(oracle.samples),
+            **({"function_values": oracle.function_values} if oracle.estimates else {}),
             "seconds": self.training.seconds,
+            **{f"test_{name}": score for name, score in scores.items()},
         }
 
 
 class Run:
-    def __init__(self, config: Config, *, resume: bool = False, overwrite: bool = False) -> None:
-        config = with_default_graph(config)
-        self.trial = Trial(config, prepare(config))
-        self.folder = output.claim(config.out, self.trial.net.transport, resume=resume, overwrite=overwrite)
-        self.checkpoints = Checkpoints(self.folder / "checkpoints", self.trial.training)
-        self.notes = self.checkpoints.resume() if resume else []
+    def __init__(
+        self,
+        config: Config,
+        given: Given = NOTHING,
+        *,
+        resume: bool = False,
+        overwrite: bool = False,
+        keep: bool = False,
+    ) -> None:
+        row, keep = (
+            table.find(given.method) if given.method else _named_row(config),
+            keep or config.out is not None,
+        )
+        if config.checkpoint_every and not keep:
+            raise ValueError("--checkpoint-every needs a folder: add --out")
+        if row and row.graphs == "server" and "graph" not in config.model_fields_set:
+            config = config.model_copy(update={"graph": "server"})
+        self.trial = trial = Trial(config, prepare(config, given), row)
+        self.folder, self.notes = None, list[str]()
+        if keep or resume:
+            self.folder = output.claim(config.out, trial.net.transport, resume=resume, overwrite=overwrite)
+            self.checkpoints = Checkpoints(self.folder / "checkpoints", trial.training)
+            self.notes = self.checkpoints.resume() if resume else []
 
-    def execute(self, progress: Progress = lambda training: None) -> dict[str, Any]:
-        trial, folder, every = self.trial, self.folder, self.trial.config.checkpoint_every
-        writes = trial.net.transport.rank == 0
-        if writes:
-            _write_config(folder, trial.config, nodes=trial.net.nodes, method=trial.row.name)
+    def execute(self, progress: bool = False) -> dict[str, Any]:
+        with progress_bar(progress) as show:
+            if self.folder:
+                return self._execute_in(self.folder, show)
+            self.trial.train(None, show)
+        return self.trial.result()
+
+    def _execute_in(self, folder: Path, show: Show) -> dict[str, Any]:
+        trial, every, writes = (
+            self.trial,
+            self.trial.config.checkpoint_every,
+            self.trial.net.transport.rank == 0,
+        )
+        if writes:  # a user's class goes by its full name, so that no method of the table can stand in for it
+            own = trial.row.own_class
+            method = f"{own.__module__}.{own.__qualname__}" if own else trial.row.name
+            output.write_config(folder, trial.config, nodes=trial.net.nodes, method=method)
         with deferred_signals(trial.net.transport) as received:
 
             def pause() -> None:
-                steps, number = trial.driver.steps, received()
+                steps, number = trial.plan.oracle.steps, received()
                 if number or (every and steps % every == 0):
                     self.checkpoints.save()
                 if number:
                     raise Interrupted(number, f"saved at step {steps:,}: go on with --resume --out {folder}")
 
-            trial.train(folder / "tensorboard", progress, pause)
+            trial.train(folder / "tensorboard", show, pause)
             self.checkpoints.save()  # so that a finished run can go on with more --steps
-        state, scores = trial.export()
-        result = trial.result() | scores
-        if writes:
-            model_file.save_model(folder / "model.pt", trial.config, trial.data, state)
+        result = trial.result()
+        if writes and trial.model:
+            trial.model.save(folder / "model.pt")
             plots.convergence(folder / "convergence.png", trial.training)
             output.write_result(folder, result, trial.training.history)
         return result
@@ -106,52 +144,64 @@ class Run:
 class Comparison:
     """Several methods on one problem. Each takes those of `lr` and the options that it has."""
 
-    def __init__(self, config: Config, methods: list[str], *, overwrite: bool = False) -> None:
+    def __init__(
+        self,
+        config: Config,
+        methods: Sequence[str | type],
+        given: Given = NOTHING,
+        *,
+        overwrite: bool = False,
+        keep: bool = False,
+    ) -> None:
         rows = list(dict.fromkeys(map(table.find, methods)))
         if not rows:
-            raise ValueError("name the methods to compare, as in --methods APAPC,NIDS")
+            raise ValueError("name the methods to compare in --methods (`torchdec methods` lists them)")
+        if len({row.name for row in rows}) < len(rows):
+            raise ValueError("two of the methods have one name: rename your class")
         if config.checkpoint_every:
-            raise ValueError("compare keeps no checkpoints: leave out --checkpoint-every, or use run")
+            raise ValueError(
+                "compare keeps no checkpoints: leave out --checkpoint-every, or train one method"
+            )
         known = {name for row in rows for name in row.keywords()}
         for name in config.options.keys() - known:
             raise ValueError(
                 f"none of the methods has the option {name!r}: {suggestion(name, sorted(known))}"
             )
-        self.config, self.trials, shared = config, [], prepare(config)
+        self.config, self.trials, shared = config, [], prepare(config, given)
         for row in rows:
             own = {
                 "method": row.name,
                 "options": {name: value for name, value in config.options.items() if name in row.keywords()},
-                "lr": config.lr if "lr" in row.keywords() or row.oracle == "optimizer" else None,
+                "lr": config.lr if row.has_lr else None,
                 "optimizer": config.optimizer if row.oracle == "optimizer" else None,
-                "graph": "server" if row.graphs == "server" else config.graph,
             }
-            if row.graphs == "server":
-                own |= {"drop": 0.0, "idle": 0.0, "weights": None}
+            if server := row.graphs == "server":
+                own |= {"graph": "server", "drop": 0.0, "idle": 0.0, "weights": None}
             own_config = config.model_copy(update=own)
-            net = build_network(own_config, shared.net.nodes)  # each method has counters of its own
-            self.trials.append(Trial(own_config, Setting(net, shared.data and shared.data.on(net))))
-        self.folder = output.claim(config.out, shared.net.transport, overwrite=overwrite)
+            # Each method has a network, and so counters, of its own.
+            net = build_network(own_config, shared.net.nodes, None if server else given.graph)
+            self.trials.append(Trial(own_config, Setting(net, shared.data and shared.data.on(net)), row))
+        keep = keep or config.out is not None
+        self.folder = output.claim(config.out, shared.net.transport, overwrite=overwrite) if keep else None
 
-    def execute(self, progress: Progress = lambda training: None) -> dict[str, Any]:
-        results = []
-        for trial in self.trials:
-            try:
-                trial.train(self.folder / "tensorboard" / trial.row.name, progress)
-                results.append(trial.result() | trial.export()[1])
-            except FloatingPointError as error:  # the other methods' results are still wanted
-                trial.training.history.pop()
-                results.append(trial.result() | {"diverged": str(error)})
+    def execute(self, progress: bool = False) -> dict[str, Any]:
+        results, folder = [], self.folder
+        with progress_bar(progress) as show:
+            for trial in self.trials:
+                try:
+                    trial.train(folder and folder / "tensorboard" / trial.row.name, show)
+                    results.append(trial.result())
+                except FloatingPointError as error:  # the other methods' results are still wanted
+                    trial.training.history.pop()
+                    results.append(trial.result() | {"diverged": str(error)})
         result = {"version": output.RESULT_VERSION, "results": results}
-        if self.trials[0].net.transport.rank == 0:
-            _write_config(self.folder, self.config, nodes=self.trials[0].net.nodes)
-            plots.comparison(self.folder / "convergence.png", [trial.training for trial in self.trials])
+        if folder and self.trials[0].net.transport.rank == 0:
+            output.write_config(folder, self.config, nodes=self.trials[0].net.nodes)
+            plots.comparison(folder / "convergence.png", [trial.training for trial in self.trials])
             history = [{"method": t.row.name, **record} for t in self.trials for record in t.training.history]
-            output.write_result(self.folder, result, history)
+            output.write_result(folder, result, history)
         return result
 
 
-def _write_config(folder: Path, config: Config, **resolved: Any) -> None:
-    """Without `out`, so that running the stored config again cannot meet its own results."""
-    text = dump_config(config.model_copy(update={**resolved, "out": None}))
-    (folder / "config.toml").write_text(text, encoding="utf-8")
+def _named_row(config: Config) -> Row | None:
+    return None if config.method == "auto" else table.find(config.method)

@@ -1,6 +1,7 @@
 """The trained model as a file, with all that it takes to apply it to new rows."""
 
 import os
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,21 +11,78 @@ import torch
 from scipy import sparse, special
 from torch import Tensor
 
+from torchdec.common.checks import check_version
 from torchdec.common.text import parsing
 from torchdec.data.preprocessing import Preprocessing
-from torchdec.run.config import Config
+from torchdec.data.preprocessing.columns import ColumnEncoder
+from torchdec.data.readers.arrays import read_digits
+from torchdec.data.readers.memory import as_table
+from torchdec.data.table import ReadOptions, Table
+from torchdec.problems.neural import build_module
 from torchdec.run.models import MODELS
-from torchdec.run.sources import Data
+from torchdec.run.wording import errors_in_keywords
 
 MODEL_VERSION = 1
 _BATCH_VALUES = 2**18  # of a neural model's input at a time
 
 
-@dataclass
+@dataclass(eq=False, repr=False)
 class Predictor:
+    """A trained model, with the rules that turn a table into its features.
+
+    A table is whatever `td.train` takes, with or without the target. Columns are matched by name, or by
+    position where either side has none. `options` are `header`, `encoding`, `delimiter` and `decimal`.
+
+    Attributes:
+        model: its name, such as "logistic".
+        classes: the labels, in the order of `predict_proba`'s columns. None for regression.
+        state: the nodes' average, as the `state_dict` of `model.pt`.
+    """
+
     model: str
     state: dict[str, Tensor]
-    preprocessing: Preprocessing
+    preprocessing: Any  # None for a model that makes its own data
+
+    def __repr__(self) -> str:
+        return f"Predictor({self.model!r})"
+
+    @property
+    def classes(self) -> np.ndarray | None:
+        if not MODELS[self.model].classifies:
+            return None
+        labels = self.preprocessing.target.labels
+        return np.array(labels, object if any(isinstance(label, str) for label in labels) else None)
+
+    def predict(self, table: Any, **options: Any) -> np.ndarray:
+        """The label or the value of each row."""
+        scores, classes = self.decision_function(table, **options), self.classes
+        return scores[:, 0] if classes is None else classes[scores.argmax(axis=1)]
+
+    def predict_proba(self, table: Any, **options: Any) -> np.ndarray:
+        """Each row's probability of each of `classes`."""
+        if not self._has_probabilities:
+            raise ValueError(f"the model {self.model} gives no probabilities: use predict, or train logistic")
+        return special.softmax(self.decision_function(table, **options), axis=1)
+
+    def decision_function(self, table: Any, **options: Any) -> np.ndarray:
+        """Each row's score for each of `classes`, or one column of values. Warns of unknown categories."""
+        notes: list[str] = []
+        with errors_in_keywords():
+            rows = self.read(table, ReadOptions(**options))
+            features = self.preprocessing.features(rows, notes)
+        for note in notes:
+            if not note.startswith("filled"):  # as in training, and so no surprise
+                warnings.warn(note, stacklevel=3)
+        return self.scores(features)
+
+    def read(self, table: Any, options: ReadOptions) -> Table:
+        if not MODELS[self.model].predicts:
+            raise ValueError(f"the model {self.model} predicts nothing: its solution is in `state`")
+        if isinstance(table, str) and table.lower() == "digits":
+            return read_digits()
+        rules = self.preprocessing
+        by_column = isinstance(rules.encoder, ColumnEncoder)
+        return as_table(table, None, rules.expecting(options), name="the table", by_column=by_column)
 
     def scores(self, features: Any) -> np.ndarray:
         """For encoded rows: a column with the predicted value, or one for each class."""
@@ -41,7 +99,7 @@ class Predictor:
         if labels is None:
             return {"prediction": scores[:, 0].tolist()}
         columns: dict[str, list[Any]] = {"prediction": [labels[best] for best in scores.argmax(axis=1)]}
-        if self.model != "svm":
+        if self._has_probabilities:
             columns["probability"] = special.softmax(scores, axis=1).max(axis=1).tolist()
         return columns
 
@@ -50,10 +108,25 @@ class Predictor:
             return {"accuracy": float(np.mean(scores.argmax(axis=1) == targets))}
         return {"mse": float(np.mean((scores[:, 0] - targets) ** 2))}
 
+    def save(self, path: Path) -> None:
+        rules = self.preprocessing and self.preprocessing.state_dict()
+        saved = {
+            "version": MODEL_VERSION,
+            "model": self.model,
+            "state_dict": self.state,
+            "preprocessing": _convert(rules, np.ndarray, torch.tensor),
+        }
+        partial = path.with_name(path.name + ".partial")  # a failed write must not pass for a model
+        with partial.open("wb") as file:
+            torch.save(saved, file)
+        os.replace(partial, path)
+
+    @property
+    def _has_probabilities(self) -> bool:
+        return bool(MODELS[self.model].classifies and MODELS[self.model].problem.smooth)
+
     @torch.no_grad()
     def _neural_scores(self, features: Any) -> np.ndarray:
-        from torchdec.problems.neural import build_module
-
         (rows, width), classes = features.shape, len(self.preprocessing.target.labels or ())
         with torch.device("meta"):
             module = build_module(self.model, width, classes, self.preprocessing.image_shape)
@@ -64,33 +137,20 @@ class Predictor:
         return torch.cat([module.eval()(torch.tensor(batch).float()) for batch in dense]).double().numpy()
 
 
-def save_model(path: Path, config: Config, data: Data | None, state: dict[str, Tensor]) -> None:
-    rules = data.preprocessing.state_dict() if data and data.preprocessing else None
-    saved = {
-        "version": MODEL_VERSION,
-        "model": config.model,
-        "state_dict": state,
-        "preprocessing": _convert(rules, np.ndarray, torch.tensor),
-    }
-    partial = path.with_name(path.name + ".partial")  # a failed write must not pass for a model
-    with partial.open("wb") as file:
-        torch.save(saved, file)
-    os.replace(partial, path)
-
-
 def load_predictor(path: Path) -> Predictor:
     """From a model file, or from the folder of a run."""
     path = path / "model.pt" if path.is_dir() else path
     if not path.is_file():
-        raise FileNotFoundError(f"{path} does not exist: name the --out folder of a finished `torchdec run`")
+        raise FileNotFoundError(f"{path} does not exist: name the --out folder of a finished run")
     try:
         saved = torch.load(path, map_location="cpu", weights_only=True)
         version, model = saved["version"], saved["model"]
     except Exception:  # torch's own message would advise loading it unsafely
         raise ValueError(f"{path} is damaged, or is no model of `torchdec run`: train it again") from None
-    if version != MODEL_VERSION or model not in MODELS:
-        raise ValueError(f"{path} holds a {model} in format version {version}: upgrade torchdec to read it")
-    if MODELS[model].kind not in ("linear", "neural"):
+    check_version(version, MODEL_VERSION, path)
+    if model not in MODELS:
+        raise ValueError(f"{path} holds a {model}: upgrade torchdec to read it")
+    if not MODELS[model].predicts:
         raise ValueError(
             f"{path} holds the solution of --model {model}, which predicts nothing: read its "
             '"state_dict" with torch.load'
@@ -100,13 +160,6 @@ def load_predictor(path: Path) -> Predictor:
         predictor = Predictor(model, saved["state_dict"], rules)
         predictor.scores(sparse.csr_array((1, rules.encoder.width)))  # the parts must fit each other
     return predictor
-
-
-def score_on_test(config: Config, data: Data | None, state: dict[str, Tensor]) -> dict[str, float]:
-    if data is None or data.test is None or data.preprocessing is None:
-        return {}
-    predictor, (features, targets) = Predictor(config.model, state, data.preprocessing), data.test
-    return {f"test_{name}": v for name, v in predictor.quality(predictor.scores(features), targets).items()}
 
 
 def _convert(value: Any, kind: type, change: Any) -> Any:

@@ -9,21 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from torchdec.network.transport import Transport
+from torchdec.run.config import Config, dump_config
 
 RESULT_VERSION = 1
 
 # Everything that a run writes. Other files in the folder are the user's, and are left alone.
 WRITTEN = (
-    *(
-        "config.toml",
-        "result.json",
-        "history.csv",
-        "model.pt",
-        "convergence.png",
-        "tensorboard",
-        "checkpoints",
-    ),
-    *("barycenter.npy", "barycenter.png", "overview.png"),
+    *("config.toml", "result.json", "history.csv", "model.pt", "convergence.png"),
+    *("tensorboard", "checkpoints", "barycenter.npy", "barycenter.png", "overview.png"),
 )
 
 
@@ -36,6 +29,12 @@ def claim(out: str | None, transport: Transport, *, resume: bool = False, overwr
         if transport.rank == 0:
             folder = _new_folder() if out is None else _named_folder(folder, resume, overwrite)
     return Path(transport.gather_objects(str(folder))[0])
+
+
+def write_config(folder: Path, config: Config, **resolved: Any) -> None:
+    """Without `out`, so that running the stored config again cannot meet its own results."""
+    text = dump_config(config.model_copy(update={**resolved, "out": None}))
+    (folder / "config.toml").write_text(text, encoding="utf-8")
 
 
 def write_result(folder: Path, result: dict[str, Any], history: list[dict[str, Any]]) -> None:
@@ -63,7 +62,7 @@ def _named_folder(folder: Path, resume: bool, overwrite: bool) -> Path:
         raise NotADirectoryError(f"--out {folder} is a file: name a folder")
     existing = [folder / name for name in WRITTEN if (folder / name).exists()]
     if existing and not (resume or overwrite):
-        resuming = ", go on with `run --resume`," if (folder / "checkpoints").exists() else ""
+        resuming = ", go on with --resume," if (folder / "checkpoints").exists() else ""
         raise FileExistsError(
             f"{folder} already holds results ({existing[0].name}): choose another --out{resuming} or "
             "replace them with --overwrite"

@@ -1,5 +1,6 @@
 """Pictures of runs and graphs."""
 
+import importlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -7,7 +8,7 @@ import networkx as nx
 from scipy import sparse
 
 if TYPE_CHECKING:
-    from torchdec.run.training import Training
+    from torchdec.run.loop import Training
     from torchdec.topology.schedule import Schedule
 
 COSTS = {
@@ -18,35 +19,37 @@ COSTS = {
 
 
 def convergence(path: Path, training: "Training") -> None:
-    driver, history = training.driver, training.history
+    plan, history = training.plan, training.history
     figure, (left, right) = _figure(2)
     rounds = [record["rounds"] for record in history]
     left.plot(rounds, [record["loss"] for record in history])
     left.set(xlabel=COSTS["rounds"], ylabel="loss at the nodes' average")
-    curves = {"residual": f"{driver.problem.residual_name}, relative", "consensus_error": "consensus error"}
+    curves = {"residual": f"{plan.problem.residual_name}, relative", "consensus_error": "consensus error"}
     for key, label in curves.items():
         points = [(record["rounds"], record[key]) for record in history if record.get(key, 0) > 0]
         if points:
             right.semilogy(*zip(*points, strict=True), label=label)
             right.legend()
     right.set(xlabel=COSTS["rounds"])
-    figure.suptitle(f"{driver.row.name}: {driver.config.model} on {driver.net.nodes} nodes")
+    figure.suptitle(f"{plan.row.name}: {plan.config.model} on {training.net.nodes} nodes")
     figure.savefig(path)
 
 
-def comparison(path: Path, trainings: "list[Training]") -> None:
-    figure, axes = _figure(len(COSTS), sharey=True)
-    problem = trainings[0].driver.problem
+def comparison(path: Path | None, trainings: "list[Training]") -> None:
+    """Without a path, pyplot shows it."""
+    pyplot = None if path else importlib.import_module("matplotlib.pyplot")
+    figure, axes = _figure(len(COSTS), new=pyplot and pyplot.figure, sharey=True)
+    problem = trainings[0].plan.problem
     key = "residual" if problem.convex and "residual" in trainings[0].history[0] else "loss"
     for axis, (cost, label) in zip(axes, COSTS.items(), strict=True):
         for number, training in enumerate(trainings):
-            points = [(record[cost], record[key]) for record in training.history if record[cost] > 0]
+            records = [record for record in training.history if record[cost] > 0]
             style = ("-", "--", ":")[number // 10 % 3]  # the colours repeat after ten
-            axis.plot(*zip(*points, strict=True), style, label=training.driver.row.name)
+            axis.plot([record[cost] for record in records], [record[key] for record in records], style)
         axis.set(xlabel=label, xscale="log", yscale="log" if key == "residual" else "linear")
     axes[0].set(ylabel=f"{problem.residual_name}, relative" if key == "residual" else "loss")
-    axes[0].legend()
-    figure.savefig(path)
+    axes[0].legend(axes[0].lines, [training.plan.row.name for training in trainings])
+    pyplot.show() if pyplot else figure.savefig(path)
 
 
 def graph(path: Path, schedule: "Schedule") -> None:
@@ -67,10 +70,10 @@ def graph(path: Path, schedule: "Schedule") -> None:
     figure.savefig(path)
 
 
-def _figure(panels: int, height: float = 3.8, **options: Any) -> tuple[Any, Any]:
+def _figure(panels: int, height: float = 3.8, new: Any = None, **options: Any) -> tuple[Any, Any]:
     from matplotlib.figure import Figure  # without pyplot, so that no display is needed
 
-    figure = Figure(figsize=(max(4.6 * panels, 1.2 * height), height), dpi=120, layout="constrained")
+    figure = (new or Figure)(figsize=(max(4.6 * panels, 1.2 * height), height), dpi=120, layout="constrained")
     axes = figure.subplots(1, panels, squeeze=False, **options)[0]
     for axis in axes:
         axis.grid(alpha=0.3)

@@ -11,7 +11,7 @@ from scipy import sparse
 from torchdec.data.shards import Shards
 from torchdec.run import checkpoint
 from torchdec.run.config import Config
-from torchdec.run.training import Training
+from torchdec.run.loop import Training
 
 # The data and the graph are compared by content, so their files may move.
 FREE_TO_CHANGE = {
@@ -22,17 +22,18 @@ FREE_TO_CHANGE = {
 
 class Checkpoints:
     def __init__(self, folder: Path, training: Training) -> None:
-        self.folder, self.training, self.net = folder, training, training.driver.net
-        driver, shards = training.driver, training.driver.problem.shards
-        config = driver.config.model_copy(update={"method": driver.row.name, "nodes": self.net.nodes})
-        self._identity = {
+        self.folder, self.training, self.net, self.plan = folder, training, training.net, training.plan
+        config = training.config.model_copy(update={"method": self.plan.row.name, "nodes": self.net.nodes})
+        shards = self.plan.problem.shards
+        self._identity: dict[str, Any] = {
             "config": config.model_dump(exclude=FREE_TO_CHANGE),
             "data": _fingerprint(shards) if shards else None,
+            "budget": self.plan.budget,
         }
         self._last: Path | None = None
 
     def save(self) -> None:
-        path = self.folder / f"step-{self.training.driver.steps:09d}"
+        path = self.folder / f"step-{self.plan.oracle.steps:09d}"
         checkpoint.save(path, self.net, **self._parts(), **self._identity)
         if self.net.transport.rank == 0 and path != self._last:
             for old in set(self.folder.glob("step-*")) - {path, self._last}:
@@ -58,7 +59,11 @@ class Checkpoints:
                 continue
             stored.restore(self._parts())
             self._last = path
-            return [*notes, f"resumed from step {self.training.driver.steps:,}"]
+            if (budget := stored.values.get("budget", self.plan.budget)) != self.plan.budget:
+                notes.append(
+                    f"it began with a plan for {budget:,} rounds, so it differs from an unbroken run"
+                )
+            return [*notes, f"resumed from step {self.plan.oracle.steps:,}"]
         if found:
             raise ValueError(f"every checkpoint in {self.folder} is damaged: start again with --overwrite")
         if (self.folder.parent / "result.json").exists():
@@ -68,14 +73,20 @@ class Checkpoints:
         return ["found no checkpoint, and started afresh"]
 
     def _parts(self) -> dict[str, Any]:
-        driver = self.training.driver
-        return {"parameters": driver.problem.parameters(), "training": self.training, **driver.parts()}
+        own = {"parameters": self.plan.problem.parameters(), "optimizer": self.plan.method}
+        return {**own, "training": self.training, **self.plan.oracle.parts}
 
     def _refuse_changes(self, stored: dict[str, Any]) -> None:
-        remedy = "only --steps and --tol may change with --resume; else use another --out"
-        for key, now in self._identity["config"].items():  # type: ignore[union-attr]
+        remedy = "with --resume only the length of the run may change; else use another --out"
+        for key, now in self._identity["config"].items():
             before = stored["config"].get(key, Config.model_fields[key].default)
-            if before != now:
+            if before != now and key == "rounds":
+                if self.plan.row.budget and "budget" not in self.plan.config.options:
+                    raise ValueError(
+                        f"the checkpoint has rounds = {before!r}, but this run has {now!r}, and "
+                        f"{self.plan.row.name} plans its steps by them: keep --rounds, or use another --out"
+                    )
+            elif before != now:
                 raise ValueError(f"the checkpoint has {key} = {before!r}, but this run has {now!r}: {remedy}")
         if stored["data"] != self._identity["data"]:
             raise ValueError(f"the data differ from those of the checkpoint: {remedy}")

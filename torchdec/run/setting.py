@@ -3,16 +3,32 @@
 import os
 from dataclasses import dataclass
 from datetime import timedelta
+from typing import Any
 
 import torch
 
+from torchdec.data.preprocessing import Choices
+from torchdec.data.source import Data, Request, Source
+from torchdec.data.table import ReadOptions
 from torchdec.network.distributed import connect
 from torchdec.network.network import Network
-from torchdec.optim import table
 from torchdec.run.config import DEFAULT_NODES, Config
 from torchdec.run.models import MODELS
-from torchdec.run.sources import Data, Source
 from torchdec.topology import named
+
+
+@dataclass(frozen=True)
+class Given:
+    """Python objects, which stand in for the config's keys of the same names."""
+
+    data: Any = None
+    target: Any = None
+    test: Any = None
+    graph: Any = None
+    method: Any = None
+
+
+NOTHING = Given()
 
 
 @dataclass
@@ -21,36 +37,49 @@ class Setting:
     data: Data | None
 
 
-def prepare(config: Config) -> Setting:
-    transport, model, source = connect(None, timedelta(seconds=config.timeout)), MODELS[config.model], None
+def prepare(config: Config, given: Given = NOTHING) -> Setting:
+    transport, source = connect(None, timedelta(seconds=config.timeout)), None
     transport.agree(config.model_dump(exclude={"data", "data_root", "test", "graph", "out", "timeout"}))
     with transport.together():
         check_device(config.device)
-        if model.kind != "synthetic":
-            constant = config.intercept and model.kind == "linear"
-            source = Source(config, classify=model.classifies, constant_feature=constant)
+        if MODELS[config.model].kind != "synthetic":
+            source = Source(_request(config, given))
         elif config.data != "digits" or config.test:
             raise ValueError(f"--model {config.model} makes its own data: leave out --data and --test")
     if source and source.nodes and config.nodes not in (None, source.nodes):
         raise ValueError(f"the data has {source.nodes} holders, not {config.nodes}: leave out --nodes")
-    net = build_network(config, config.nodes or (source.nodes if source else None))
+    net = build_network(config, config.nodes or (source.nodes if source else None), given.graph)
     return Setting(net, source.deal(net) if source else None)
 
 
-def build_network(config: Config, nodes: int | None) -> Network:
-    graphs = [config.graph] if isinstance(config.graph, str) else config.graph
-    if nodes is None and all(named.name_of(graph) in named.NAMES for graph in graphs):
-        nodes = max(DEFAULT_NODES, int(os.environ.get("WORLD_SIZE", 1)))
+def build_network(config: Config, nodes: int | None, graph: Any = None) -> Network:
+    if graph is None:
+        graphs = [config.graph] if isinstance(config.graph, str) else config.graph
+        if nodes is None and all(named.name_of(graph) in named.NAMES for graph in graphs):
+            nodes = max(DEFAULT_NODES, int(os.environ.get("WORLD_SIZE", 1)))
+        graph = graphs[0] if len(graphs) == 1 else graphs
     shared = {"weights", "timeout", "seed", "drop", "idle", "directed", "largest_component"}
-    return Network(graphs[0] if len(graphs) == 1 else graphs, nodes, **config.model_dump(include=shared))
+    return Network(graph, nodes, **config.model_dump(include=shared))
 
 
-def with_default_graph(config: Config) -> Config:
-    """A method that needs a server gets one, unless the user named a graph."""
-    if "graph" in config.model_fields_set or config.method == "auto":
-        return config
-    needs_server = table.find(config.method).graphs == "server"
-    return config.model_copy(update={"graph": "server"}) if needs_server else config
+def _request(config: Config, given: Given) -> Request:
+    model = MODELS[config.model]
+    if config.test and not model.predicts:
+        raise ValueError(f"--model {config.model} predicts nothing, so it cannot be scored: leave out --test")
+    asked = config.model_dump(include={"target", "ignore", "scale", "features", "index_base"})
+    return Request(
+        config.data if given.data is None else given.data,
+        Choices(model.classifies, **asked),
+        ReadOptions(config.header, config.encoding, config.delimiter, config.decimal),
+        targets=given.target,
+        test=(config.test or None) if given.test is None else given.test,
+        root=config.data_root,
+        partition=None if config.partition == Config.model_fields["partition"].default else config.partition,
+        alpha=config.alpha,
+        nodes=config.nodes,
+        constant=config.intercept and model.kind == "linear",
+        scored=model.predicts,
+    )
 
 
 def check_device(name: str) -> None:

@@ -56,10 +56,11 @@ def ranks_trials():
         config = Config(
             method=name, graph=graph, nodes=5, partition="dirichlet", l2=0.1, options=options, **extra
         )
-        driver = Trial(config, prepare(config)).driver
+        training = Trial(config, prepare(config)).training
         for _ in range(14):
-            driver.step()
-        outcomes[name] = driver.measure().loss, driver.net.bytes_sent, driver.oracle_calls, driver.samples
+            training.step()
+        oracle = training.oracle
+        outcomes[name] = training.measure().loss, training.net.bytes_sent, oracle.oracle_calls, oracle.samples
     return outcomes
 
 

@@ -51,12 +51,14 @@ def from_arrays(features: Any, targets: np.ndarray | None, path: Path) -> Table:
     return Table(origin, columns, matrix=matrix, image_shape=shape)
 
 
-def array_column(name: str, values: np.ndarray, origin: Origin) -> Column:
+def array_column(name: str, values: np.ndarray, origin: Origin, decimal: str | None = None) -> Column:
     exact = values.dtype.kind in "bf" or (values.dtype.kind in "iu" and np.abs(values).max() < 2**53)
     if exact:
         return Column(name, origin, values.astype(np.float64))
     cells = (v.decode(errors="backslashreplace") if isinstance(v, bytes) else str(v) for v in values.tolist())
-    return parse_columns([name], [SEPARATOR.join(c.replace(SEPARATOR, "") for c in cells)], origin, None)[0]
+    return parse_columns([name], [SEPARATOR.join(c.replace(SEPARATOR, "") for c in cells)], origin, decimal)[
+        0
+    ]
 
 
 def read_numpy(content: bytes, path: Path, options: ReadOptions) -> Table:

@@ -26,6 +26,7 @@ ROWS: tuple[Row, ...] = (
         oracle="conjugate",
         graphs="changing",
         convexity="strong",
+        sampled=False,
     ),
     Row(
         "PushDIGing",
@@ -34,6 +35,7 @@ ROWS: tuple[Row, ...] = (
         use="Exact on any graph, directed and changing too.",
         graphs="any",
         convexity="none",
+        decay="noise",
     ),
     Row(
         "APD",
@@ -50,5 +52,6 @@ ROWS: tuple[Row, ...] = (
         graphs="any",
         convexity="none",
         exact=False,
+        decay="noise",
     ),
 )

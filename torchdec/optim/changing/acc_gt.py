@@ -7,7 +7,7 @@ from torchdec.common.checks import count
 from torchdec.network.network import Network
 from torchdec.optim.base import Method, Params, State
 from torchdec.optim.changing.blocks import block_gap, standard_block
-from torchdec.optim.steps import curvature, descend, spectrum_for
+from torchdec.optim.steps import curvature, descend, mix_rounds, spectrum_for
 from torchdec.topology.spectrum import Spectrum
 
 
@@ -48,9 +48,7 @@ class AccGT(Method):
         c = (self.mu * lr) ** 0.5
         t, reach = (c, c / self.mu) if self.mu else (s.t, lr / s.t)
         message = torch.stack([s.S, s.Z.lerp(y, c / (1 + c)), s.X], 1)
-        for _ in range(self.consensus_rounds):
-            message = self.net.mix(message)
-        tracked, z, x = message.unbind(1)
+        tracked, z, x = mix_rounds(self.net, message, self.consensus_rounds).unbind(1)
         s.S, s.G = (grad - s.G).add_(tracked), grad
         s.Z = descend(z, s.S, reach / (1 + c))
         s.X = x.lerp(s.Z, t)

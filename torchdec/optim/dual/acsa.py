@@ -46,6 +46,11 @@ class ACSA(DualDescent):
         """Whether the budget is spent and the answer is conj(Y)."""
         return self._variables is not None and self._variables.responses > 0
 
+    @property
+    def planned_steps(self) -> int:
+        """The calls of `step()` that the budget takes, with the one that gives the answer."""
+        return sum(self.lengths) + 1
+
     def _unbudgeted_steps(self) -> int:
         return self._runs * int(3 / self._rate)
 

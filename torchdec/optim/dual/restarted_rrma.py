@@ -66,7 +66,7 @@ class RestartedRRMA(RRMA):
         return self.restart_every
 
     def _trace(self) -> float:
-        """Of W, or a bound on it."""
+        """The trace of W, which turns one draw's variance into noise in G. Bounded where W is implicit."""
         net = self.net
         if self.consensus_rounds > 1 or net.nodes == 1 or net.schedule.server:
             return 2.0 * net.nodes

@@ -1,6 +1,6 @@
 """Federated and compressed methods."""
 
-from torchdec.optim.row import Row
+from torchdec.optim.row import NEURAL_SGD_LR, Row
 
 ROWS: tuple[Row, ...] = (
     Row(
@@ -13,6 +13,8 @@ ROWS: tuple[Row, ...] = (
         convexity="none",
         reach="server",
         exact=False,
+        decay="batches",
+        clients=True,
     ),
     Row(
         "Scaffold",
@@ -22,6 +24,9 @@ ROWS: tuple[Row, ...] = (
         graphs="server",
         convexity="none",
         reach="server",
+        decay="batches",
+        clients=True,
+        nonconvex_lr=NEURAL_SGD_LR,
     ),
     Row(
         "Choco",
@@ -30,5 +35,7 @@ ROWS: tuple[Row, ...] = (
         use="Gossip with compressed messages, when bytes are dear.",
         convexity="none",
         exact=False,
+        decay="batches",
+        nonconvex_lr=NEURAL_SGD_LR,
     ),
 )

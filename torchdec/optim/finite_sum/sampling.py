@@ -13,9 +13,9 @@ from torchdec.network.network import Network
 def row_counts(rows: Any, net: Network) -> np.ndarray:
     """The rows of each of the m nodes, from one number or from m."""
     sizes = np.asarray(rows)
-    if sizes.dtype.kind not in "iu" or sizes.shape not in ((), (net.nodes,)) or sizes.min() < 1:
+    if sizes.dtype.kind not in "iu" or sizes.shape not in ((), (1,), (net.nodes,)) or sizes.min() < 1:
         raise ValueError(
-            "rows must say how many rows each node has: a whole number above 0, or one for each of the "
+            "pass rows= to say how many rows each node has: a whole number above 0, or one for each of the "
             f"{net.nodes} nodes; got {reprlib.repr(rows)}"
         )
     return np.broadcast_to(sizes, net.nodes).astype(np.int64)

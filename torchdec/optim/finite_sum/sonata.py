@@ -10,7 +10,7 @@ from torchdec.optim.base import Params, State
 from torchdec.optim.changing.blocks import standard_block
 from torchdec.optim.closure import ClosureMethod
 from torchdec.optim.finite_sum.pieces import LocalSolver
-from torchdec.optim.steps import curvature
+from torchdec.optim.steps import curvature, mix_rounds
 
 
 class SONATA(ClosureMethod):
@@ -60,9 +60,7 @@ class SONATA(ClosureMethod):
     def _mix(self, x: Tensor) -> Tensor:
         if self._fixed:
             return self.net.consensus(x, self.consensus_rounds)
-        for _ in range(self.consensus_rounds):
-            x = self.net.mix(x)
-        return x
+        return mix_rounds(self.net, x, self.consensus_rounds)
 
 
 class AccSONATA(SONATA):

@@ -44,7 +44,6 @@ class SPAG(ClosureMethod):
         self._solve = LocalSolver(L + beta, mu + beta, local_steps, effort=8)
         self.local_steps, self.convexity = self._solve.steps, mu / (mu + 2 * beta)
         self.safe_gain = (L + beta) / (mu + beta)  # always enough, so that rounding cannot reject for ever
-        self.on_server = False
 
     def _start(self, x: Tensor) -> State:
         return State(X=x, V=x, A=0.0, gain=1.0)
@@ -85,7 +84,7 @@ class SPAG(ClosureMethod):
         return new, s.gain >= self.safe_gain or moved <= al**2 * s.gain * allowed * (1 + 1e-9)
 
     def _mirror(self, point: Tensor) -> Tensor:
-        """grad phi."""
+        """The gradient of the server's preconditioner phi."""
         return self._oracle(point.expand(self._flat.rows, -1))[0].add_(point, alpha=self.similarity)
 
     def _divergence(self, x: Tensor, y: Tensor, at_y: Tensor) -> float:

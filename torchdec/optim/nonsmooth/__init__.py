@@ -12,6 +12,7 @@ ROWS: tuple[Row, ...] = (
         exact=False,
         prox="any",
         constraint=True,
+        budget=True,
     ),
     Row(
         "Subgradient",
@@ -32,6 +33,7 @@ ROWS: tuple[Row, ...] = (
         exact=False,
         prox="any",
         constraint=True,
+        budget=True,
     ),
     Row(
         "RestartedSliding",
@@ -43,6 +45,7 @@ ROWS: tuple[Row, ...] = (
         exact=False,
         prox="euclidean",
         constraint=True,
+        budget=True,
     ),
     Row(
         "ZOSA",
@@ -53,6 +56,7 @@ ROWS: tuple[Row, ...] = (
         exact=False,
         prox="any",
         constraint=True,
+        budget=True,
     ),
     Row(
         "RestartedZOSA",
@@ -64,5 +68,6 @@ ROWS: tuple[Row, ...] = (
         exact=False,
         prox="euclidean",
         constraint=True,
+        budget=True,
     ),
 )

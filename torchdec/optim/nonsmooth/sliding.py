@@ -78,7 +78,7 @@ class Sliding(Staged):
         return self.distance / 2 ** (phase / 2 if self._smooth_term else phase)
 
     def _stage(self, phase: int, stages: int, k: int) -> tuple[float, int]:
-        """L and T."""
+        """The smooth term's constant L in stage k, and the stage's number of local steps T."""
         distance = self._distance(phase)
         if self.term_smoothness is None:
             L = PENALTY * self.lipschitz * math.sqrt(self.net.spectrum.chi) * stages / distance

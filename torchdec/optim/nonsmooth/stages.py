@@ -46,7 +46,7 @@ class Staged(Method, ABC):
         """Set the stage's slope `s.S`, its `s.length` T, and `s.pull`, which is a."""
 
     def _inner_weights(self, s: State) -> tuple[float, float]:
-        """b and w."""
+        """The pull b towards the last inner point, and the weight w of the new one in the stage's mean."""
         return s.pull * s.t / 2, 2 * (s.t + 1) / (s.t * (s.t + 3))
 
     def _close(self, s: State) -> None:

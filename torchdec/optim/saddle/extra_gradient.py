@@ -7,6 +7,7 @@ from torchdec.network.consensus import chebyshev_rounds
 from torchdec.network.network import Network
 from torchdec.optim.base import Params, State
 from torchdec.optim.saddle.base import ExtraStep
+from torchdec.optim.steps import mix_rounds
 
 
 class ExtraGradient(ExtraStep):
@@ -45,6 +46,10 @@ class ExtraGradient(ExtraStep):
             consensus_rounds = 1 if local_steps else self._rounds_for(1e-6 if accuracy is None else accuracy)
         self.consensus_rounds = count("consensus_rounds", consensus_rounds)
 
+    def steps_for(self, work: int) -> int:
+        fused = self.net.schedule.period == 1  # several rounds are then one product
+        return work if fused else 2 * math.ceil(work / self.consensus_rounds / 2)
+
     def _rounds_for(self, accuracy: float) -> int:
         if not 0 < accuracy < 1:
             raise ValueError(f"accuracy is a relative error between 0 and 1, got {accuracy}")
@@ -69,6 +74,4 @@ class ExtraGradient(ExtraStep):
     def _mix(self, z: Tensor) -> Tensor:
         if self.net.schedule.period == 1 and not self.local_steps:
             return self.net.consensus(z, self.consensus_rounds)
-        for _ in range(self.consensus_rounds):
-            z = self.net.mix(z)
-        return z
+        return mix_rounds(self.net, z, self.consensus_rounds)

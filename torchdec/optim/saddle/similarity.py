@@ -47,6 +47,9 @@ class SaddleSimilarity(ClosureMethod):
             consensus_rounds = chebyshev_rounds(net.spectrum.chi, 0.1 / net.nodes)
         self.consensus_rounds = count("consensus_rounds", consensus_rounds)
 
+    def steps_for(self, work: int) -> int:
+        return math.ceil(work / (2 * self.local_steps + 1))
+
     def _start(self, z: Tensor) -> State:
         return State(difference=torch.zeros_like(z))
 

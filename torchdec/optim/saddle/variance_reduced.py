@@ -9,6 +9,7 @@ from torchdec.network.draws import Draws
 from torchdec.network.network import Network
 from torchdec.optim.base import Params, State
 from torchdec.optim.closure import ClosureMethod
+from torchdec.optim.finite_sum.sampling import row_counts
 from torchdec.optim.saddle.base import SaddleMethod, monotone_step
 
 
@@ -45,9 +46,9 @@ class SaddleVR(ClosureMethod, SaddleMethod):
         if batch_size is not None:
             if not strong_convexity:
                 raise ValueError("with batches SaddleVR needs strong_convexity above 0: or use MirrorProx")
-            self.batch_size, sizes = count("batch_size", batch_size), _row_counts(rows, net.nodes)
+            self.batch_size, sizes = count("batch_size", batch_size), row_counts(rows, net)
             self._rows = torch.tensor(sizes[net.local_nodes.start : net.local_nodes.stop])[:, None]
-            self.chance = min(batch_size / max(sizes), 1 / 8)
+            self.chance = min(batch_size / int(sizes.max()), 1 / 8)
             if lr is None:
                 noise = (
                     2 * positive("sample_smoothness", sample_smoothness) / math.sqrt(self.chance * batch_size)
@@ -56,6 +57,9 @@ class SaddleVR(ClosureMethod, SaddleMethod):
         super().__init__(params, net, lr=step)
         self.theta, self.averaging = self._multiplier_lr(1 / 4), not strong_convexity
         self._draws = Draws(net, "SaddleVR", seed)
+
+    def steps_for(self, work: int) -> int:
+        return work // 3 if self.batch_size else work
 
     def _start(self, z: Tensor) -> State:
         return State(Z=z, A=z.clone(), Y=torch.zeros_like(z), Y_old=torch.zeros_like(z))
@@ -85,12 +89,3 @@ class SaddleVR(ClosureMethod, SaddleMethod):
         rows = (self._draws.uniform(self.steps, self.batch_size) * self._rows).long()
         past = self._oracle(s.Z_old, rows).add_(self._oracle(s.C_old, rows))
         return self._oracle(z, rows).mul_(2).sub_(past).add_(s.F_old)
-
-
-def _row_counts(rows: int | Sequence[int] | None, nodes: int) -> list[int]:
-    if rows is None:
-        raise ValueError("to draw batches SaddleVR must know how many rows each node has: pass rows=")
-    sizes = torch.as_tensor(rows).flatten().tolist()
-    if len(sizes) not in (1, nodes):
-        raise ValueError(f"rows must be one count, or one for each of the {nodes} nodes, got {len(sizes)}")
-    return [count("rows", size) for size in sizes] * (nodes // len(sizes))

@@ -38,6 +38,7 @@ ROWS: tuple[Row, ...] = (
         source="Gorbunov, Dvinskikh, Gasnikov 2019",
         use="Accelerated without strong convexity; growing batches; Ax = 0.",
         constraint=True,
+        batch_rule="linear",
     ),
     Row(
         "OGT",
@@ -74,8 +75,15 @@ ROWS: tuple[Row, ...] = (
         source="Li, Shi, Yan 2019",
         use="Simple, with one step size for every graph.",
         prox="euclidean",
+        decay="noise",
     ),
-    Row("EXTRA", "smooth.extra", source="Shi, Ling, Wu, Yin 2015", use="The classic exact baseline."),
+    Row(
+        "EXTRA",
+        "smooth.extra",
+        source="Shi, Ling, Wu, Yin 2015",
+        use="The classic exact baseline.",
+        decay="noise",
+    ),
     Row(
         "GradientTracking",
         "smooth.gradient_tracking",
@@ -84,6 +92,7 @@ ROWS: tuple[Row, ...] = (
         graphs="changing",
         convexity="none",
         aliases=("DIGing",),
+        decay="noise",
     ),
     Row(
         "ConsensusAGD",
@@ -92,6 +101,7 @@ ROWS: tuple[Row, ...] = (
         use="Few gradients and many rounds, with the nodes' mean constants.",
         graphs="changing",
         prox="euclidean",
+        batch_rule="constant",
     ),
     Row(
         "DGD",
@@ -101,6 +111,7 @@ ROWS: tuple[Row, ...] = (
         graphs="changing",
         convexity="none",
         exact=False,
+        decay="noise",
     ),
     Row("ADMM", "smooth.admm", source="Ling, Shi, Wu, Ribeiro 2015", use="The linearized ADMM baseline."),
     Row(
@@ -110,5 +121,6 @@ ROWS: tuple[Row, ...] = (
         use="The yardstick: exact averages, by a server or along a spanning tree.",
         reach="server",
         prox="euclidean",
+        batch_rule="constant",
     ),
 )

@@ -1,4 +1,5 @@
 import math
+from typing import Any, Literal
 
 from torch import Tensor
 
@@ -17,8 +18,9 @@ class APAPC(Method):
         Y = tau X + (1 - tau) F;   H = c (X - eta (grad(Y) - μ Y + D));   R = theta Gap(H)
         D' = D + R;   X' = H - c eta R;   F' = Y + 2 tau/(2 - tau) (X' - X)
 
-    The answer is X. `consensus_rounds` (default 1) trades rounds for gradients. `cautious` takes the
-    paper's tau, eta and theta, which are proved but two to three times slower than the defaults.
+    The answer is X. `cautious` takes the paper's tau, eta and theta, which are proved but two to three times
+    slower than the defaults. `consensus_rounds` (default 1) trades rounds for gradients. "auto" takes
+    sqrt(χ μ/L) of them, as `td.train` does: on a graph worse conditioned than the problem, that saves both.
     """
 
     def __init__(
@@ -28,11 +30,13 @@ class APAPC(Method):
         *,
         smoothness: float | None = None,
         strong_convexity: float | None = None,
-        consensus_rounds: int | None = None,
+        consensus_rounds: int | Literal["auto"] | None = None,
         cautious: bool = False,
     ) -> None:
         super().__init__(params, net)
         L, self.mu = curvature(smoothness, strong_convexity, strong=True)
+        if consensus_rounds == "auto":
+            consensus_rounds = _balanced_rounds(net, L, self.mu)
         rounds = self._default_rounds() if consensus_rounds is None else consensus_rounds
         self.consensus_rounds = count("consensus_rounds", rounds)
         left = chebyshev_residual(net.spectrum.chi, rounds)
@@ -40,6 +44,11 @@ class APAPC(Method):
         self.tau = min(1, boldness * math.sqrt((1 + left) / (1 - left) * self.mu / L))
         self.eta = 1 / (damping * self.tau * L)
         self.theta = push / (self.eta * (1 + left))
+
+    @classmethod
+    def tuned(cls, problem: Any) -> dict[str, Any]:
+        rounds = _balanced_rounds(problem.net, problem.smoothness, problem.strong_convexity)
+        return {"consensus_rounds": rounds} if rounds > 1 and not issubclass(cls, OPAPC) else {}
 
     def _default_rounds(self) -> int:
         return 1
@@ -65,3 +74,7 @@ class OPAPC(APAPC):
 
     def _default_rounds(self) -> int:
         return math.ceil(math.sqrt(self.net.spectrum.chi))
+
+
+def _balanced_rounds(net: Network, L: float, mu: float) -> int:
+    return max(1, round(math.sqrt(net.spectrum.chi * mu / L)))

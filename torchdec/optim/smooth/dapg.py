@@ -1,11 +1,10 @@
 import torch
 from torch import Tensor
 
-from torchdec.common.checks import count
-from torchdec.network.consensus import chebyshev_residual, chebyshev_rounds, momentum
+from torchdec.network.consensus import momentum
 from torchdec.network.network import Network
 from torchdec.optim.base import Method, Params, State
-from torchdec.optim.steps import curvature, one_step_size, step_size
+from torchdec.optim.steps import curvature, lifted_gossip, one_step_size, step_size
 
 
 class DAPG(Method):
@@ -32,9 +31,7 @@ class DAPG(Method):
     ) -> None:
         L, mu = curvature(smoothness, strong_convexity, strong=True)
         super().__init__(params, net, lr=step_size(lr, L))
-        rounds = chebyshev_rounds(net.spectrum.chi, 0.55) if consensus_rounds is None else consensus_rounds
-        self.consensus_rounds = count("consensus_rounds", rounds)
-        self.lift = 0.2 * chebyshev_residual(net.spectrum.chi, rounds) / 0.55
+        self.consensus_rounds, self.lift = lifted_gossip(net, consensus_rounds, residual=0.55, lift=0.2)
         self.momentum = momentum(mu / L)
 
     def _start(self, x: Tensor) -> State:

@@ -1,10 +1,9 @@
 from torch import Tensor
 
-from torchdec.common.checks import count
-from torchdec.network.consensus import chebyshev_residual, chebyshev_rounds, momentum
+from torchdec.network.consensus import momentum
 from torchdec.network.network import Network
 from torchdec.optim.base import Method, Params, State
-from torchdec.optim.steps import accumulator, curvature, descend, step_size
+from torchdec.optim.steps import accumulator, curvature, descend, lifted_gossip, step_size
 
 
 class Mudag(Method):
@@ -28,9 +27,7 @@ class Mudag(Method):
     ) -> None:
         L, mu = curvature(smoothness, strong_convexity, strong=True)
         super().__init__(params, net, lr=step_size(lr, L))
-        rounds = chebyshev_rounds(net.spectrum.chi, 0.35) if consensus_rounds is None else consensus_rounds
-        self.consensus_rounds = count("consensus_rounds", rounds)
-        self.lift = 0.18 * chebyshev_residual(net.spectrum.chi, rounds) / 0.35
+        self.consensus_rounds, self.lift = lifted_gossip(net, consensus_rounds, residual=0.35, lift=0.18)
         self.momentum = momentum(mu / L)
 
     def _start(self, x: Tensor) -> State:

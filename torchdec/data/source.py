@@ -1,4 +1,4 @@
-"""From a config's data settings to shards."""
+"""From a file, a folder or a table in memory to the nodes' shards."""
 
 import copy
 import os
@@ -20,11 +20,11 @@ from torchdec.data.preprocessing.columns import codes_of
 from torchdec.data.preprocessing.survey import Survey, listed, local_survey, merge_levels
 from torchdec.data.readers import read_table
 from torchdec.data.readers.arrays import from_arrays, read_digits
+from torchdec.data.readers.memory import as_table, is_path
 from torchdec.data.shards import Shards
 from torchdec.data.table import Column, ReadOptions, Table, find_column
 from torchdec.network.network import Network
 from torchdec.network.transport import Transport
-from torchdec.run.config import Config
 from torchdec.topology.graph import id_order
 
 _NOT_DATA = re.compile(
@@ -50,49 +50,56 @@ class Data:
         return replace(self, shards=shards)
 
 
+@dataclass(frozen=True)
+class Request:
+    """Which data, how to read and encode it, and how to deal it."""
+
+    data: Any  # "digits", a path, "torchvision:NAME", or what `as_table` takes
+    choices: Choices
+    options: ReadOptions
+    targets: Any = None  # a value for each row, in place of a column that `choices` names
+    test: Any = None  # a path, a table, or a pair of features and targets
+    root: str = "datasets"  # of torchvision's files
+    partition: str | None = None  # by default "label", or for a folder its files
+    alpha: float = 0.5
+    nodes: int | None = None  # that the user asks for
+    constant: bool = False  # whether to add a feature of ones
+    scored: bool = True  # whether the model predicts, and so has a use for a data set's own test rows
+
+
 class Source:
     """Data that is opened before the network exists, since it may decide the number of nodes."""
 
     nodes: int | None = None
 
-    def __init__(self, config: Config, *, classify: bool, constant_feature: bool) -> None:
-        self.config, self.constant = config, constant_feature
-        predicts = classify or config.model not in ("median", "bilinear")
-        if config.test and not predicts:
-            raise ValueError(
-                f"--model {config.model} predicts nothing, so it cannot be scored: leave out --test"
-            )
-        self._scored = predicts
-        scheme, colon, holder = (part.strip() for part in config.partition.partition(":"))
+    def __init__(self, request: Request) -> None:
+        self.request, data, choices = request, request.data, request.choices
+        self._partition: partitions.Partition = "label" if request.partition is None else request.partition
+        scheme, _, holder = (part.strip() for part in self._partition.partition(":"))
         if not (scheme == "column" and holder):
-            one_of("partition", config.partition, (*partitions.SCHEMES, "column:NAME"))
-        asked = config.model_dump(include={"target", "ignore", "scale", "features", "index_base"})
-        self.choices = Choices(
-            None if config.model == "median" else classify, holder=holder if colon else None, **asked
-        )
-        self.options = ReadOptions(
-            **config.model_dump(include={"header", "encoding", "delimiter", "decimal", "target"}),
-            names=[name for name in (config.target, holder, *config.ignore) if name],
-        )
+            one_of("partition", self._partition, (*partitions.SCHEMES, "column:NAME"))
+        names = [name for name in (choices.target, holder, *choices.ignore) if name]
+        self.choices = replace(choices, holder=holder or None)
+        self.options = replace(request.options, target=choices.target, names=names)
         self._notes: list[str] = []
         self._files: list[Path] = []
         self._tables: list[Table] = []
-        self._partition: partitions.Partition = config.partition
-        path = Path(config.data).expanduser()
-        if not config.data.strip():
+        if not is_path(data) or request.targets is not None:
+            self._take(data, request.targets)
+        elif not data.strip():
             raise ValueError("--data is empty: give digits, a file or a folder")
-        if config.data.lower() == "digits":
+        elif data.lower() == "digits":
             self._tables = [read_digits()]
-        elif path.is_dir():
+        elif (path := Path(data).expanduser()).is_dir():
             self._list_folder(path)
-        elif not config.data.startswith("torchvision:"):
+        elif not data.startswith("torchvision:"):
             self._tables = [read_table(path, self.options)]
         if holder and self._tables and self._tables[0].matrix is None:
             table = self._tables[0]
-            self._split_by(table.columns[find_column(holder, table.names, "--partition", path)])
+            self._split_by(table.columns[find_column(holder, table.names, "--partition", table.origin.path)])
 
     def deal(self, net: Network) -> Data:
-        """Every rank must call this."""
+        """Encode the rows, and keep those of this rank's nodes. Every rank must call this."""
         transport, notes = net.transport, list(self._notes)
         tables, test = self._read(net, notes)
         survey = _shared_survey(tables, transport) if self._files else local_survey(tables)
@@ -108,38 +115,55 @@ class Source:
             self._check_size(
                 len(net.local_nodes), sum(table.rows for table in tables), width, len(labels or ())
             )
-            blocks = [preprocessing.features(table, [], constant=self.constant) for table in tables]
+            blocks = [preprocessing.features(table, [], constant=self.request.constant) for table in tables]
             targets = np.concatenate([preprocessing.targets(table, []) for table in tables])
-            scored = _encode_test(test, preprocessing, notes) if test and self._scored else None
+            scored = _encode_test(test, preprocessing, notes) if test else None
         if not self._files:  # each rank cuts its own copy of the table, so the copies must be alike
             checksum = zlib.crc32(targets.tobytes())
             transport.agree({"the data's shape": (len(targets), width), "the targets' checksum": checksum})
+            transport.agree({"the data's checksum": transport.ranks > 1 and tables[0].checksum()})
         sizes = [table.rows for table in tables] if self._files else None
         shards = Shards(
-            _stack(blocks), targets, net, partition=self._partition, alpha=self.config.alpha, sizes=sizes
+            _stack(blocks), targets, net, partition=self._partition, alpha=self.request.alpha, sizes=sizes
         )
         classes = labels if self.choices.classify else None
         return Data(shards, width, classes, preprocessing.image_shape, notes, preprocessing, scored)
 
+    def _take(self, data: Any, targets: Any) -> None:
+        table = as_table(
+            data, targets, self.options, name="the data", by_column=self.choices.target is not None
+        )
+        if not table.columns:
+            if self.choices.classify is not None:
+                raise ValueError("an array needs targets: give a value for each row as the second argument")
+            table = as_table(data, np.zeros(table.rows), self.options, name="the data")
+        if targets is not None and table.matrix is None:
+            self.choices = replace(self.choices, target=table.columns[-1].name)
+        self._tables = [table]
+
     def _read(self, net: Network, notes: list[str]) -> tuple[list[Table], Table | None]:
         """This rank's tables, and the test table."""
-        config, tables, test = self.config, self._tables, None
-        if config.data.startswith("torchvision:"):
-            tables, test = _vision(config, net.transport)
+        request, tables, test = self.request, self._tables, None
+        if not (tables or self._files):
+            tables, test = _vision(request.data, request.root, net.transport)
+            test = test if request.scored else None
         files = self._own_files(net, notes) if self._files else []
         with net.transport.together():
             tables = tables or [read_table(path, self.options) for path in files]
-            if config.test:
+            if request.test is not None:
                 first = tables[0]
                 names = first.names if first.named else ()
                 options = replace(self.options, names=names, width=len(first.columns))
-                test = read_table(Path(config.test).expanduser(), options)
+                features, targets = request.test if isinstance(request.test, tuple) else (request.test, None)
+                if targets is not None:  # which take the name that training's have
+                    options = replace(options, target=self.choices.target or first.names[-1])
+                test = as_table(features, targets, options, name="the test data")
         return tables, test
 
     def _list_folder(self, folder: Path) -> None:
-        if self.config.partition != Config.model_fields["partition"].default:
+        if self.request.partition:
             raise ValueError(f"each file in {folder} is one node's data: leave out --partition")
-        test = Path(self.config.test or "").expanduser().resolve()
+        test = Path(self.request.test if is_path(self.request.test) else "").expanduser().resolve()
         entries = sorted(folder.iterdir(), key=lambda path: id_order(path.name))
         self._files = [
             p for p in entries if not (p.is_dir() or _NOT_DATA.search(p.name) or p.resolve() == test)
@@ -149,7 +173,7 @@ class Source:
         if others := sorted({p.name for p in entries if p.name[0] != "."} - {p.name for p in self._files}):
             self._notes.append(f"not taken for nodes: {listed(others)}")
         several_ranks = int(os.environ.get("WORLD_SIZE", 1)) > 1
-        self.nodes = max(len(self._files), self.config.nodes or 0) if several_ranks else len(self._files)
+        self.nodes = max(len(self._files), self.request.nodes or 0) if several_ranks else len(self._files)
 
     def _own_files(self, net: Network, notes: list[str]) -> list[Path]:
         """A rank sees either all nodes' files, or, on a host of its own, just those of its nodes."""
@@ -157,7 +181,7 @@ class Source:
         with net.transport.together():
             if len(files) not in (net.nodes, len(here)):
                 raise ValueError(
-                    f"{self.config.data} holds {len(files)} files: give one for each of the {net.nodes} "
+                    f"{self.request.data} holds {len(files)} files: give one for each of the {net.nodes} "
                     f"nodes, or for each of this rank's {len(here)}"
                 )
         own = files[here.start : here.stop] if len(files) == net.nodes else files
@@ -197,12 +221,12 @@ def _shared_survey(tables: list[Table], transport: Transport) -> Survey:
     return survey
 
 
-def _vision(config: Config, transport: Transport) -> tuple[list[Table], Table]:
+def _vision(name: str, root: str, transport: Transport) -> tuple[list[Table], Table]:
     from torchdec.data.vision import load_vision
 
-    *arrays, shape = load_vision(config.data.partition(":")[2], config.data_root, transport)
+    *arrays, shape = load_vision(name.partition(":")[2], root, transport)
     train, test = (
-        from_arrays(np.asarray(images).reshape(-1, *shape), np.asarray(labels), Path(config.data))
+        from_arrays(np.asarray(images).reshape(-1, *shape), np.asarray(labels), Path(name))
         for images, labels in (arrays[:2], arrays[2:])
     )
     return [train], test

@@ -1,0 +1,131 @@
+"""scikit-learn estimators that train over a graph, by `td.train`."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
+
+from torchdec.common.checks import one_of
+from torchdec.run.api import train
+from torchdec.run.config import DEFAULT_NODES
+from torchdec.run.models import MODELS
+
+__all__ = ["Classifier", "Regressor"]
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class _Estimator(BaseEstimator):
+    model: str
+    l2: float = 1e-3
+    l1: float | None = None
+    intercept: bool = True
+    scale: str | None = None
+    ignore: Any = None
+    graph: Any = None
+    nodes: int | None = None
+    partition: str = "label"
+    alpha: float = 0.5
+    drop: float = 0.0
+    method: Any = "auto"
+    lr: float | None = None
+    optimizer: str | None = None
+    options: dict[str, Any] | None = None
+    batch_size: int | None = None
+    tol: float = 1e-6
+    steps: int | None = None
+    rounds: int | None = None
+    seed: int = 0
+    device: str = "cpu"
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _targets(self, y: Any, dtype: Any) -> np.ndarray:
+        if y is None:
+            raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
+        return check_array(column_or_1d(y, warn=True), ensure_2d=False, dtype=dtype, input_name="y")
+
+    def _table(self, X: Any, *, reset: bool) -> Any:
+        """A DataFrame keeps its text, categories and missing cells, for `td.train` to encode."""
+        if hasattr(X, "columns"):
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        rows = 2 if reset else 1
+        return validate_data(
+            self, X, reset=reset, accept_sparse="csr", allow_nd=self.model == "cnn", ensure_min_samples=rows
+        )
+
+    def _fit(self, X: Any, targets: np.ndarray, *, classify: bool) -> Self:
+        models = (name for name, model in MODELS.items() if model.predicts and model.classifies == classify)
+        one_of(f"model for a {type(self).__name__}", self.model, models)
+        settings = self.get_params(deep=False)
+        if self.nodes is None and len(targets) < DEFAULT_NODES and not self.partition.startswith("column"):
+            settings["nodes"] = len(targets)
+        self.result_ = train(self._table(X, reset=True), targets, progress=False, **settings)
+        summary = self.result_.summary
+        self.n_iter_ = summary["steps"]
+        if self.tol and "residual" in summary and not summary["converged"]:
+            warnings.warn(f"{self.result_.notes[-1]}: raise steps or tol", ConvergenceWarning, stacklevel=3)
+        return self
+
+    def _apply(self, call: str, X: Any) -> np.ndarray:
+        check_is_fitted(self, "result_")
+        return getattr(self.result_.model, call)(self._table(X, reset=False))
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Classifier(ClassifierMixin, _Estimator):
+    """The `model` "logistic", "svm", "mlp" or "cnn". The parameters are settings of `td.train`.
+
+    `X` may be an array, a sparse matrix, or a DataFrame with mixed columns and missing cells. `graph` is a
+    ring unless the method needs a server, and `nodes` is 16 unless the graph or the data say otherwise.
+
+    Attributes:
+        classes_: the labels, in the order of `predict_proba`'s columns.
+        result_: what `td.train` returned. Its model predicts positions in `classes_`.
+        n_iter_: the steps taken.
+    """
+
+    model: str = "logistic"
+
+    def fit(self, X: Any, y: Any) -> Self:
+        y = self._targets(y, None)
+        check_classification_targets(y)
+        classes, numbers = np.unique(y, return_inverse=True)
+        self._fit(X, numbers, classify=True)
+        self.classes_ = classes
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        numbers = self._apply("predict", X)
+        return self.classes_[numbers]
+
+    @available_if(lambda self: self.model != "svm")
+    def predict_proba(self, X: Any) -> np.ndarray:
+        return self._apply("predict_proba", X)
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """A score for each class, or with two classes the second's lead."""
+        scores = self._apply("decision_function", X)
+        return scores[:, 1] - scores[:, 0] if scores.shape[1] == 2 else scores
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Regressor(RegressorMixin, _Estimator):
+    """The `model` "ridge", "lasso" or "lad". The rest is as for `Classifier`."""
+
+    model: str = "ridge"
+
+    def fit(self, X: Any, y: Any) -> Self:
+        return self._fit(X, self._targets(y, np.float64), classify=False)
+
+    def predict(self, X: Any) -> np.ndarray:
+        return self._apply("predict", X)

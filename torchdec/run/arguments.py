@@ -1,0 +1,115 @@
+"""Building the method: its constructor's keywords, from the options, the oracle and the problem."""
+
+import bisect
+import warnings
+from typing import Any
+
+import torch
+
+from torchdec.common.checks import one_of
+from torchdec.optim import table
+from torchdec.optim.row import Row
+from torchdec.problems.base import Problem
+from torchdec.run.config import Config
+from torchdec.run.local_optimizer import local_optimizer
+from torchdec.run.oracles import Oracle
+
+BUDGETED_STEPS = 10_000  # that a non-smooth method's default budget may take
+
+
+def build_method(config: Config, problem: Problem, row: Row, oracle: Oracle, notes: list[str]) -> Any:
+    """The user's options come first, then what the run knows, then the problem's constants."""
+    _check(config, row)
+    known = _known(config, problem, row, oracle, notes) | config.options
+    given = {name: known[name] if name in known else problem.constant(name) for name in row.keywords()}
+    given = {name: value for name, value in given.items() if value is not None}
+    if row.budget and "budget" not in given:
+        given["budget"] = _default_budget(config, problem, row, given, notes)
+    wraps = row.oracle == "optimizer"
+    target = local_optimizer(config, problem, row, oracle.batches, notes) if wraps else problem.groups()
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+        method = row.load()(target, problem.net, **given)
+    notes += [str(warning.message) for warning in caught or []]
+    return method
+
+
+def _check(config: Config, row: Row) -> None:
+    if config.optimizer and row.oracle != "optimizer":
+        wrapper = table.first(lambda other: other.oracle == "optimizer")
+        raise ValueError(f"{row.name} wraps no torch optimizer: leave out --optimizer, or use {wrapper}")
+    if config.lr is not None and not row.has_lr:
+        raise ValueError(f"{row.name} has no single step size: leave out --lr, or see --option")
+    for name in config.options:
+        one_of(f"option of {row.name}", name, row.keywords())
+    if "rows" in config.options:
+        raise ValueError("the shards' sizes come from the data: leave out the option 'rows'")
+    if row.nonsmooth and config.rounds and "budget" in config.options:
+        raise ValueError("--rounds and --option budget set the same thing: keep one")
+
+
+def _known(config: Config, problem: Problem, row: Row, oracle: Oracle, notes: list[str]) -> dict[str, Any]:
+    known: dict[str, Any] = {
+        "lr": config.lr or (None if problem.convex else row.nonconvex_lr),
+        "budget": config.rounds if row.budget else None,
+        "problem": problem,
+        "rows": problem.shards.sizes if problem.shards else None,
+        **oracle.batches.keywords,
+    }
+    if "smoothness" in config.options:  # which must then stand for the mean as well
+        known["mean_smoothness"] = None
+    if row.oracle == "conjugate":
+        known["variance"] = oracle.variance
+    if row.nonsmooth:
+        known |= _subgradient_constants(config, problem, oracle, notes)
+    for name, value in (row.load().tuned(problem) if row.oracle != "optimizer" else {}).items():
+        if name not in config.options:
+            known[name] = value
+            notes.append(f"takes {name}={value} for this problem and graph, not the constructor's default")
+    return known
+
+
+def _subgradient_constants(
+    config: Config, problem: Problem, oracle: Oracle, notes: list[str]
+) -> dict[str, Any]:
+    """M and R, and the variance that batches and estimates add."""
+    known = {name: problem.constant(name) for name in ("lipschitz", "distance")}
+    if None in known.values():
+        known = _constants_at_the_start(problem)
+    known |= {name: config.options[name] for name in known if name in config.options}
+    if any(isinstance(value, str) for value in known.values()):
+        raise ValueError("--option lipschitz and --option distance must be numbers")
+    square = moment = known["lipschitz"] ** 2
+    if size := oracle.batches.size:
+        moment += max(0, problem.constant("sample_lipschitz", 0) ** 2 - square) / size
+    notes.append(
+        f"steps suit subgradients up to {known['lipschitz']:.3g} and a solution about "
+        f"{known['distance']:.3g} away; --option lipschitz= and distance= change that"
+    )
+    return {**known, "variance": moment * (1 + oracle.noise) - square}
+
+
+def _constants_at_the_start(problem: Problem) -> dict[str, Any]:
+    """For a smooth loss: the longest gradient, and twice the way to zero loss along the mean one."""
+    problem.backward()
+    gradients = torch.cat([p.grad.flatten(1) for p in problem.parameters() if p.grad is not None], dim=1)
+    slope, loss = float(problem.net.average(gradients).norm()), problem.measure().loss
+    longest = float(problem.net.maximum(gradients.norm(dim=1)))
+    return {"lipschitz": longest or 1.0, "distance": 2 * loss / slope if slope else 1.0}
+
+
+def _default_budget(
+    config: Config, problem: Problem, row: Row, given: dict[str, Any], notes: list[str]
+) -> int | None:
+    """The row's, or for a non-smooth method the largest that the steps can finish."""
+    if not row.nonsmooth:
+        if row.default_budget:
+            notes.append(f"planned for {row.default_budget:,} rounds: set --rounds to change that")
+        return row.default_budget
+
+    def cost(budget: int) -> int:
+        return row.load()(problem.groups(), problem.net, **given, budget=budget).planned_steps
+
+    steps, too_dear = config.steps or BUDGETED_STEPS, 2
+    while cost(too_dear) <= steps:
+        too_dear *= 2
+    return max(1, bisect.bisect_right(range(1, too_dear), steps, key=cost))

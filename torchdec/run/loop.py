@@ -1,0 +1,158 @@
+"""The training loop: steps, evaluations at intervals, and the decision to stop."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+from torchdec.problems.base import Evaluation
+from torchdec.run.plan import Plan
+
+Record = dict[str, float]
+
+PAUSE_EVERY = 10  # steps
+BLOW_UP = 1e10  # a loss this many times the first is divergence, well before it overflows
+
+
+class Training:
+    """All ranks measure the same values at the same steps, so all stop together.
+
+    Attributes:
+        history: a record of each evaluation. Its "residual" is relative to the first.
+        seconds: spent in `run`, with evaluations and without checkpoints.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.config, self.oracle, self.net = plan, plan.config, plan.oracle, plan.problem.net
+        self.history: list[Record] = []
+        self.seconds = 0.0
+        self._first_residual = 1.0
+
+    @property
+    def error(self) -> float | None:
+        """What `tol` bounds, where the problem has a residual."""
+        last = self.history[-1]
+        return max(last["residual"], last["consensus_error"]) if "residual" in last else None
+
+    @property
+    def converged(self) -> bool:
+        return self.error is not None and self.config.tol > 0 and self.error <= self.config.tol
+
+    @property
+    def finished(self) -> bool:
+        """Whether the steps or the rounds are spent."""
+        plan, rounds = self.plan, self.net.rounds
+        if self.oracle.steps >= plan.max_steps:
+            return True
+        if plan.budget:  # the answer takes further steps after the last round
+            return plan.method.finished or rounds > (plan.max_rounds or math.inf)
+        return plan.max_rounds is not None and rounds >= plan.max_rounds
+
+    @property
+    def notes(self) -> list[str]:
+        """The plan's, and how a run without a test of convergence has ended."""
+        if self.plan.problem.smooth or not (self.history and self.finished):
+            return list(self.plan.notes)
+        early = [record for record in self.history if self.spent(record) <= 0.5] or self.history
+        change = self.history[-1]["loss"] - early[-1]["loss"]
+        return [
+            *self.plan.notes,
+            "a non-smooth loss has no test of convergence: over the second half of the run it "
+            f"{'fell' if change <= 0 else 'rose'} by {abs(change):.2g}, and more --rounds may lower it",
+        ]
+
+    @property
+    def outcome(self) -> str:
+        error, tol = self.error, self.config.tol
+        if self.converged:
+            return f"converged to {tol:g}"
+        if error is None:
+            return f"budget spent, from a first loss of {self.history[0]['loss']:.6g}"
+        return f"{f'not converged to {tol:g}: ' if tol else ''}stopped at a relative error of {error:.2g}"
+
+    def spent(self, record: Record) -> float:
+        """The share of the steps or of the rounds, whichever is larger."""
+        return max(
+            record["step"] / self.plan.max_steps, record["rounds"] / (self.plan.max_rounds or math.inf)
+        )
+
+    def run(self, observe: Callable[[Record], None], pause: Callable[[], None] = lambda: None) -> None:
+        """`observe` gets each evaluation. `pause` is called when a checkpoint is due, and every few steps."""
+        oracle, saves = self.oracle, self.config.checkpoint_every or PAUSE_EVERY
+        if not self.history or (self.finished and self.history[-1]["step"] != oracle.steps):
+            observe(self._evaluate())
+        while not (self.converged or self.finished):
+            started, interval = time.perf_counter(), self._interval()
+            for _ in range(min(every - oracle.steps % every for every in (interval, saves, PAUSE_EVERY))):
+                self.step()
+                if self.finished:
+                    break
+            if oracle.steps % interval == 0 or self.finished:
+                observe(self._evaluate())
+            self.seconds += time.perf_counter() - started
+            pause()
+
+    def step(self) -> None:
+        plan = self.plan
+        if first := plan.falling_lr:
+            mu = plan.problem.constant("strong_convexity", 0)
+            for group in plan.method.param_groups:
+                group["lr"] = first / (1 + mu * first * self.oracle.steps / 2)
+        self.oracle.step(plan.method)
+
+    def measure(self) -> Evaluation:
+        with self.plan.method.solution():
+            return self.plan.problem.measure()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"history": self.history, "seconds": self.seconds, "first_residual": self._first_residual}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.history, self.seconds = list(state["history"]), state["seconds"]
+        self._first_residual = state["first_residual"]
+
+    def _interval(self) -> int:
+        """Steps between evaluations: few enough to stop promptly, many enough to cost little."""
+        steps = self.oracle.steps
+        if self.config.eval_every:
+            return self.config.eval_every
+        if not self.plan.problem.convex:  # a pass over all rows is dear beside a mini-batch
+            return 50 if steps < 500 else 250
+        return 20 if steps < 100 else 50 if steps < 1000 else 100 if steps < 10_000 else 500
+
+    def _evaluate(self) -> Record:
+        measures = self.measure()
+        record: Record = {
+            "step": self.oracle.steps,
+            "rounds": self.net.rounds,
+            "oracle_calls": self.oracle.oracle_calls,
+            "bytes_sent": self.net.bytes_sent,
+            "loss": measures.loss,
+            "consensus_error": measures.consensus_error,
+            **measures.extras,
+            **self.oracle.extras(),
+        }
+        if measures.residual is not None:
+            if not self.history:
+                self._first_residual = measures.residual or 1.0
+            record["residual"] = measures.residual / self._first_residual
+        self.history.append(record)
+        self._check(measures)
+        return record
+
+    def _check(self, measures: Evaluation) -> None:
+        limit = BLOW_UP * (1 + abs(self.history[0]["loss"]))
+        if abs(measures.loss) <= limit and math.isfinite(measures.consensus_error):
+            return
+        config = self.config
+        if config.lr is not None:
+            cause = f"--lr {config.lr:g} is probably too large: lower it, or leave it out"
+        elif config.options:
+            cause = f"an option ({', '.join(config.options)}) is probably too bold: try without"
+        elif self.oracle.batches.policy or self.oracle.estimates:
+            cause = "the gradients are probably too noisy for it: raise --batch-size, or set a small --lr"
+        else:
+            cause = "its step is probably too large for this data: try --scale standard, or a small --lr"
+        raise FloatingPointError(
+            f"{self.plan.row.name} diverged by step {self.oracle.steps} (loss {measures.loss:.3g}); {cause}"
+        )
