@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from torchdec.data.datasets import TARGET_KEYS
 from torchdec.data.loader import NodeLoader
+from torchdec.network.marks import computing, note_computing, warn_if_behind
 from torchdec.network.stacked import is_stacked
 from torchdec.nn import containers, mapping
 from torchdec.nn.losses import per_node
@@ -49,6 +50,8 @@ def evaluate(model: nn.Module, loader: NodeLoader, metric: Metric) -> Evaluation
     stacked = isinstance(replicas, Replicas) or any(map(is_stacked, model.parameters()))
     selects = isinstance(replicas, Replicas) or not stacked  # else all local nodes must compute at once
     device = next((t.device for t in chain(model.parameters(), model.buffers())), None)
+    warn_if_behind(model.parameters())
+    before = computing(net)
     totals = torch.zeros(len(net.local_nodes), dtype=torch.float64)
     with net.transport.together(), _evaluation_mode(model):
         if isinstance(replicas, Replicas) and replicas.net.local_nodes != net.local_nodes:
@@ -58,6 +61,7 @@ def evaluate(model: nn.Module, loader: NodeLoader, metric: Metric) -> Evaluation
             score = _stacked_values if stacked else _plain_values
             values = score(model, _moved(batch, device), metric, counted.shape, options)
             totals[nodes - net.local_nodes.start] += values.where(torch.from_numpy(counted), 0).sum(1)
+    note_computing(net, before)
     totals, rows = net.gather(totals), torch.tensor([len(shard) for shard in loader.shards])
     return Evaluation(totals / rows, rows, float(totals.sum() / rows.sum()))
 

@@ -9,14 +9,13 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor, nn
 
+from torchdec.network import buffers, marks
+from torchdec.network.checksums import fingerprints
 from torchdec.network.copying import Module, copy_module, reshard
 from torchdec.network.stacked import held, is_stacked
 
 if TYPE_CHECKING:
     from torchdec.network.network import Network
-
-_BITS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
-_HASHED_AT_ONCE = 2**18
 
 shown: list[set[nn.Parameter]] = []  # the parameters of each open `showing` block
 
@@ -36,12 +35,6 @@ def tensors_of(model: nn.Module) -> dict[str, Tensor]:
     return dict(chain(model.named_parameters(), model.named_buffers()))
 
 
-def fingerprints(tensors: Iterable[Tensor]) -> list[int]:
-    """A checksum of each tensor's entries, in logical order."""
-    sums = [_checksum(held(tensor)) for tensor in tensors]
-    return torch.stack([each.to(sums[0].device) for each in sums]).tolist() if sums else []
-
-
 def differing(tensors: dict[str, Tensor], net: "Network") -> dict[str, Tensor]:
     """Those that are not the same on all ranks. Only their checksums travel."""
     if net.transport.ranks == 1:
@@ -59,13 +52,19 @@ def mean_of(tensor: Tensor, net: "Network") -> Tensor:
     return net.transport.broadcast(own.clone(memory_format=torch.contiguous_format))
 
 
-def means(model: nn.Module, net: "Network") -> Iterator[tuple[Tensor, Tensor]]:
-    """Each tensor in which the model's nodes differ, with its mean. Every rank must call this."""
-    plain = tensors_of(model)
+def means(model: nn.Module, net: "Network", *, personal: bool = False) -> Iterator[tuple[Tensor, Tensor]]:
+    """Each tensor in which the model's nodes differ, with its mean. Every rank must call this.
+
+    Args:
+        personal: whether personal layers are among them.
+    """
+    plain, home = tensors_of(model), set() if personal else marks.personal_tensors(model)
+    plain = {name: tensor for name, tensor in plain.items() if tensor not in home}
     for name, module in model.named_modules():
         if hasattr(type(module), "_means"):  # Replicas, which know who took part
             yield from module._means()
             plain = {key: t for key, t in plain.items() if name and not key.startswith(f"{name}.")}
+    marks.warn_if_behind(plain.values())
     stacked = [plain.pop(name) for name in list(plain) if is_stacked(plain[name])]
     yield from ((p, net.average(p)) for p in stacked if is_trained(p))
     if net.nodes > net.transport.ranks and any(map(is_trained, plain.values())):
@@ -84,7 +83,13 @@ def means(model: nn.Module, net: "Network") -> Iterator[tuple[Tensor, Tensor]]:
                 "ranks alike, or pass its own module too, as in `with net.averaging(model.ema)`",
                 stacklevel=2,
             )
-    yield from ((tensor, mean_of(tensor, net)) for tensor in travelling.values())
+    apart = set(travelling.values())
+    norms = [
+        own for own in map(buffers.statistics, buffers.norm_layers(model)) if not apart.isdisjoint(own[:2])
+    ]
+    others = set(model.buffers()).difference(*norms)
+    pooled = buffers.mean_buffers(model, net, leave=others, weights=marks.weights_of(model.parameters()))
+    yield from ((t, pooled[t] if t in pooled else mean_of(t, net)) for t in travelling.values())
 
 
 @contextmanager
@@ -115,23 +120,5 @@ def averaged(model: Module, net: "Network") -> Module:
             "this model has parameters with a node axis, so no one node's copy can be made of it: use "
             "`with net.averaging(model)`, or .average() of the Replicas inside it"
         )
-    with showing(model, means(model, net)):
+    with showing(model, means(model, net, personal=True)):
         return copy_module(model)
-
-
-def _checksum(tensor: Tensor) -> Tensor:
-    if type(tensor) is not Tensor or tensor.is_quantized:  # such as torchao's weights
-        tensor = tensor.dequantize()
-    entries = (torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor).to_dense()
-    bits, total = (
-        entries.flatten().view(_BITS[entries.element_size()]),
-        tensor.new_zeros((), dtype=torch.int64),
-    )
-    size = _HASHED_AT_ONCE if tensor.is_cpu else 64 * _HASHED_AT_ONCE
-    # Odd weights that wrap around, so that moving or changing any entries changes the sum.
-    weights = torch.arange(min(size, len(bits)), device=bits.device).mul_(0x1E3779B97F4A7C15)
-    weights.bitwise_xor_(weights >> 29).bitwise_or_(1)
-    for part in bits.split(size):
-        wide = part.long() if part.dtype != torch.int64 else part ^ (part >> 32)
-        total = total * 31 + (wide * weights[: len(part)]).sum()
-    return total

@@ -6,11 +6,13 @@ of transformers. `opened` turns them into a container that pytree knows, and `cl
 
 import copy
 import dataclasses
+import warnings
 from collections import UserDict
 from collections.abc import Callable, Mapping
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 from torch.utils._pytree import register_pytree_node, tree_leaves, tree_map, tree_map_only
 
@@ -47,18 +49,28 @@ def is_mapping(value: Any) -> bool:
     return isinstance(value, Mapping)
 
 
-def is_batch(value: Any, nodes: int) -> bool:
-    """Whether an argument is to be split by node. A record whose tensors lack the node axis is shared."""
-    if is_mapping(value) or is_cache(value):
-        return True
-    record = dataclasses.is_dataclass(value) or isinstance(value, SimpleNamespace)
-    return record and not isinstance(value, type) and holds_rows(value, nodes)
+def split_by_node(arguments: Any, nodes: int) -> Any:
+    """Open the arguments that hold a batch. Any other object is the same for all nodes."""
 
+    def is_batch(value: Any) -> bool:
+        if is_mapping(value) or is_cache(value):
+            return True
+        if value is None or callable(value):
+            return False
+        inside = tree_leaves([value, opened(_attributes(value), is_mapping)])
+        arrays = [leaf for leaf in inside if isinstance(leaf, Tensor | np.ndarray)]
+        rows = [array.shape[:1] == (nodes,) for array in arrays]
+        if rows and all(rows) and (dataclasses.is_dataclass(value) or isinstance(value, SimpleNamespace)):
+            return True
+        if nodes > 1 and rows and all(rows):
+            warnings.warn(
+                f"every node gets the whole {type(value).__name__}, although it has a row for each of the "
+                f"{nodes} nodes: to split it, pass tensors, a dict of them, or a list with an entry per node",
+                stacklevel=2,
+            )
+        return False
 
-def holds_rows(value: Any, nodes: int) -> bool:
-    """Whether an object has tensors as attributes, and each with a row for each of the nodes."""
-    leaves = tree_leaves(opened(_attributes(value), is_mapping))
-    return {leaf.shape[:1] for leaf in leaves if isinstance(leaf, Tensor)} == {(nodes,)}
+    return opened(arguments, is_batch)
 
 
 def opened(tree: Any, wanted: Callable[[Any], bool]) -> Any:
@@ -72,6 +84,8 @@ def opened(tree: Any, wanted: Callable[[Any], bool]) -> Any:
         contents = dict(value) if is_mapping(value) else _attributes(value)
         return _Opened(opened(contents, wanted), _Shell(type(value), {}, value))
 
+    if all(isinstance(leaf, Tensor) for leaf in tree_leaves(tree, is_list)):
+        return tree
     return tree_map(open_one, tree, is_leaf=is_list)
 
 

@@ -1,6 +1,7 @@
 """One forward pass of several nodes. It changes nothing: its result says what the nodes should keep."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,10 +11,12 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 from torch.utils.checkpoint import checkpoint
 
+from torchdec.network.marks import mark_branching
 from torchdec.nn import mapping
-from torchdec.nn.binding import Attributes, Binding, Inputs, Outcome
-from torchdec.nn.seeds import NodeSeeds
-from torchdec.nn.strategy import NoPaddedLookup, Way
+from torchdec.nn.attributes import Attributes
+from torchdec.nn.binding import Binding, Inputs, Outcome
+from torchdec.nn.seeds import NodeSeeds, recomputing
+from torchdec.nn.strategy import NoCheckpoint, NoPaddedLookup, Way
 
 
 @dataclass
@@ -24,7 +27,10 @@ class Result:
 
 
 class Forward:
-    """`inputs` have a row for each of `nodes`, and `attributes` holds what their earlier passes have set."""
+    """`inputs` have a row for each of `nodes`, and `attributes` holds what their earlier passes have set.
+
+    With `checked`, the pass is watched for what the module must not do, which costs time.
+    """
 
     def __init__(
         self,
@@ -34,7 +40,9 @@ class Forward:
         attributes: dict[int, Attributes],
         seeds: NodeSeeds,
         chunk_size: int | None,
+        checked: bool,
     ) -> None:
+        self._guard = partial(NoCheckpoint, binding.submodules) if checked else nullcontext
         self._binding, self._inputs, self._nodes, self._size = binding, inputs, nodes, chunk_size
         self._attributes = (
             {node: attributes[node] for node in nodes if node in attributes} if attributes else {}
@@ -61,9 +69,9 @@ class Forward:
 
     def _vmap(self, nodes: list[int], inputs: Inputs) -> Any:
         def one_node(*own: Any) -> Any:
-            with NoPaddedLookup():
+            with NoPaddedLookup(), self._guard():
                 outcome = self._binding.call(own, {})
-            if outcome.attributes or self._attributes:
+            if outcome.attributes or any(self._attributes.values()):
                 raise RuntimeError("the module stores attributes in forward, which needs vectorize=False")
             return outcome.output, outcome.buffers
 
@@ -71,13 +79,26 @@ class Forward:
         return mapping.vectorized(one_node, inputs)
 
     def _loop(self, nodes: list[int], inputs: Inputs, *, channels_last: bool) -> list[Outcome]:
-        outcomes = []
-        for node, own in zip(nodes, mapping.by_node(inputs, len(nodes)), strict=True):
+        outcomes, by_node = [], mapping.by_node(inputs, len(nodes))
+        self._watch_branches(by_node)
+        for node, own in zip(nodes, by_node, strict=True):
             self._seed(node)
-            outcomes.append(
-                self._binding.call(own, self._attributes.get(node, {}), channels_last=channels_last)
-            )
+            with self._guard():
+                outcomes.append(
+                    self._binding.call(own, self._attributes.get(node, {}), channels_last=channels_last)
+                )
         return outcomes
+
+    def _watch_branches(self, parts: list[Inputs]) -> None:
+        """Where only some parts use a parameter, autograd fills in zeros. The optimizer must know of that."""
+
+        def note(parameter: Tensor, gradients: tuple[Tensor | None, ...]) -> None:
+            if any(gradient is None for gradient in gradients):
+                mark_branching(parameter)
+
+        for parameter, part in zip(self._binding.parameters, parts[0][0], strict=True):
+            if len(parts) > 1 and getattr(part, "grad_fn", None) is not None:
+                part.grad_fn.register_prehook(partial(note, parameter))
 
     def _in_chunks(self, function: Callable[[list[int], Inputs], Any]) -> list[Any]:
         with self._forked():
@@ -86,8 +107,11 @@ class Forward:
             chunks = mapping.in_chunks((self._nodes, self._inputs), len(self._nodes), self._size)
             if not torch.is_grad_enabled():
                 return [function(*chunk) for chunk in chunks]
+            self._watch_branches([inputs for _, inputs in chunks])
             anchor = torch.empty(0, device=self._device)  # tells checkpoint whose random state to keep
-            return [
-                checkpoint(lambda chunk, _: function(*chunk), chunk, anchor, use_reentrant=False)
-                for chunk in chunks
-            ]
+
+            def run(chunk: Any, _: Tensor) -> Any:
+                with self._binding.as_at_first() if recomputing() else nullcontext():
+                    return function(*chunk)
+
+            return [checkpoint(run, chunk, anchor, use_reentrant=False) for chunk in chunks]

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from typing import Any
 
 import torch
@@ -29,7 +28,7 @@ def per_node(loss: Callable[..., Tensor]) -> Callable[..., Tensor]:
         if not leaves or (isinstance(leaves[0], Tensor) and leaves[0].ndim == 0):
             raise ValueError("per_node needs a positional argument with a row for each node")
         nodes = len(leaves[0])
-        args = containers.opened(args, partial(containers.is_batch, nodes=nodes))
+        args = containers.split_by_node(args, nodes)
         mapping.check_node_axis(mapping.per_node_leaves(args), nodes)
 
         def function(*own: Any) -> Tensor:

@@ -18,6 +18,10 @@ FAILURES = (RuntimeError, ValueError, TypeError, IndexError, AssertionError)
 _CONSTANTS = (type(None), bool, int, float, str)
 
 
+class Refused(RuntimeError):
+    """What no other way would do better."""
+
+
 def _is_list(value: Any) -> bool:
     return isinstance(value, list)
 

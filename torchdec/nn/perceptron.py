@@ -1,5 +1,6 @@
 """Linear layers and activations in a row take the node axis as it is, without vmap's cost on each call."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -24,11 +25,11 @@ def applies(module: nn.Module, args: tuple[Any, ...]) -> bool:
     )
 
 
-def forward(module: nn.Module, x: Tensor, rows: dict[Tensor, Tensor]) -> Tensor:
+def forward(module: nn.Module, x: Tensor, rows: Callable[[Tensor], Tensor]) -> Tensor:
     """`rows` maps each stacked parameter to the rows of the nodes that compute."""
     for layer in _layers(module):
         if type(layer) is nn.Linear:
-            x = _linear(x, rows[layer.weight], None if layer.bias is None else rows[layer.bias])
+            x = _linear(x, rows(layer.weight), None if layer.bias is None else rows(layer.bias))
         else:
             x = layer(x)
     return x.contiguous()

@@ -1,10 +1,15 @@
 """How to run a module for many nodes. Fixed rules and not a timing, so that a run can be repeated exactly."""
 
+import sys
 from collections.abc import Sequence
 from typing import Any, Literal
 
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
+from torch.utils import checkpoint
+from torch.utils._pytree import tree_leaves
+
+from torchdec.nn.mapping import Refused
 
 Way = Literal["vmap", "channels last", "loop"]
 
@@ -36,6 +41,30 @@ class NoPaddedLookup(TorchFunctionMode):
         if function is nn.functional.embedding and kwargs.get("padding_idx") is not None:
             raise RuntimeError("vmap gets an embedding with padding_idx wrong: leave out vectorize=True")
         return function(*args, **kwargs)
+
+
+class NoCheckpoint(TorchFunctionMode):
+    """Refuses `torch.utils.checkpoint` around a parameter: its second pass would find the stacked one."""
+
+    def __init__(self, submodules: Sequence[nn.Module]) -> None:
+        super().__init__()
+        self._submodules, self._caller = submodules, sys._getframe(1)
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        frame: Any = sys._getframe()
+        while frame not in (None, self._caller) and frame.f_globals is not vars(checkpoint):
+            frame = frame.f_back
+        if frame not in (None, self._caller):
+            own = {
+                id(t) for sub in self._submodules for t in (*sub._parameters.values(), *sub._buffers.values())
+            }
+            if any(isinstance(x, Tensor) and id(x) in own for x in tree_leaves((args, kwargs))):
+                raise Refused(
+                    "activation checkpointing does not work inside Replicas: switch it off (in transformers, "
+                    "by activation_checkpointing_disable()), and pass chunk_size=1 to Replicas, which holds "
+                    "one node's activations at a time"
+                )
+        return function(*args, **(kwargs or {}))
 
 
 def check_vmap(submodules: Sequence[nn.Module]) -> None:
