@@ -1,20 +1,29 @@
 """TensorBoard curves for any training loop."""
 
+import math
 import os
 import time
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import torch
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch import Tensor
 
+from torchdec.network import marks
+from torchdec.network.checksums import same_everywhere
 from torchdec.network.network import Network
+from torchdec.network.stacked import held, is_stacked
+from torchdec.nn import shared
 from torchdec.optim.flat import Flat
 from torchdec.problems.base import average_and_spread
+
+BINS = 30
 
 
 class Monitor:
@@ -36,24 +45,44 @@ class Monitor:
             self._writer = RecordWriter(Path(logdir, name).open("xb", buffering=0))  # noqa: SIM115
         self._write(0, file_version="brain.Event:2")
         if resume_step is not None:
-            self._write(resume_step + 1, session_log={"status": "START"})
+            for _ in range(2):  # TensorBoard's Python reader takes a folder's first START for the beginning
+                self._write(resume_step + 1, session_log={"status": "START"})
 
     def log(
         self, step: int, *, params: Iterable[Tensor] | None = None, **scalars: Tensor | float
     ) -> dict[str, float]:
         """Record and return the scalars, such as `loss=`. Every rank must call this alike.
 
-        A tensor is averaged over the network: it holds a value per local node, or the mean of those.
+        A tensor is averaged over the network. It holds a value for each local node, or for each that computed
+        last (the sampled clients, even if there are none here), or the mean of those.
         A number is recorded as rank 0 has it. With `params`, their consensus error is recorded too.
         """
-        values = {name: self._mean(name, value) for name, value in scalars.items()}
+        means = self._means({name: value for name, value in scalars.items() if isinstance(value, Tensor)})
+        values = {name: means[name] if name in means else float(value) for name, value in scalars.items()}
         if params is not None:
-            rows = Flat(list(params), len(self.net.local_nodes)).values()
-            values["consensus_error"] = average_and_spread(rows, self.net)[1]
+            values["consensus_error"] = self._consensus_error(params)
         values |= {"rounds": self.net.rounds, "bytes_sent": self.net.bytes_sent}
         entries = [Summary.Value(tag=name, simple_value=value) for name, value in values.items()]
         self._write(step, summary=Summary(value=entries))
         return values
+
+    def histogram(self, step: int, name: str, values: Tensor) -> None:
+        """Record how a value is spread over the nodes. Every rank must call this.
+
+        `values` has an entry for some or all of the local nodes, or for all m, as `td.evaluate` gives them.
+        """
+        from torch.utils.tensorboard.summary import histogram as encoded
+
+        ranks = self.net.transport.gather_objects(torch.as_tensor(values).detach().flatten().tolist())
+        whole = ranks[:1] if all(len(own) == self.net.nodes for own in ranks) else ranks
+        entries = np.array([value for own in whole for value in own], dtype=np.float64)
+        if len(finite := entries[np.isfinite(entries)]) < len(entries):
+            warnings.warn(
+                f"{name} is not finite on {len(entries) - len(finite)} nodes, which are not shown",
+                stacklevel=2,
+            )
+        if len(finite):
+            self._write(step, summary=encoded(name, finite, BINS))
 
     def image(self, step: int, name: str, image: Tensor) -> None:
         """Record rank 0's (height, width) or (channels, height, width) picture, with values in [0, 1]."""
@@ -72,13 +101,62 @@ class Monitor:
     def __exit__(self, *error: object) -> None:
         self.close()
 
-    def _mean(self, name: str, value: Tensor | float) -> float:
-        if not isinstance(value, Tensor):
-            return float(value)
+    def _means(self, tensors: dict[str, Tensor]) -> dict[str, float]:
+        if not tensors:
+            return {}
+        net, local, active = self.net, len(self.net.local_nodes), marks.computing(self.net)
+        with net.transport.together():
+            own = {name: self._checked(name, value, active) for name, value in tensors.items()}
+        summaries = {name: (float(v.sum()), len(v) if v.ndim else None) for name, v in own.items()}
+        ranks = net.transport.gather_objects((local, active, summaries))
+        net.collectives += len(tensors)
+        means = {}
+        for name in tensors:
+            parts = [(nodes, active, *summary[name]) for nodes, active, summary in ranks]
+            # A rank without a sampled node has NaN for their mean. Any other value is not about them.
+            sampled = all(active or math.isnan(total) for _, active, total, _ in parts)
+            total = count = 0.0
+            for nodes, active, value, values in parts:
+                weight = 1 if values is not None else active if sampled else nodes
+                total += value * weight if weight else 0
+                count += weight if values is None else values
+            means[name] = total / count if count else math.nan
+        return means
+
+    def _checked(self, name: str, value: Tensor, active: int) -> Tensor:
+        """In float64 on the CPU: with an entry for each node, or without axes for the mean of those."""
         local = len(self.net.local_nodes)
-        if value.numel() not in (1, local):
-            raise ValueError(f"{name} needs one value for each of {local} local nodes, got {value.numel()}")
-        return float(self.net.average(value.to(torch.float64).flatten().expand(local)))
+        if value.is_complex():
+            raise ValueError(f"{name} is complex: log its abs(), or its real and imaginary parts")
+        values = value.detach().cpu().double()
+        if values.numel() == 1 and (not values.ndim or active != 1):
+            return values.reshape(())
+        if values.numel() not in (0, local, active, self.net.nodes):
+            raise ValueError(
+                f"{name} needs one value for each of {local} local nodes, or for each that computed last, "
+                f"got {values.numel()}"
+            )
+        return values.flatten()
+
+    def _consensus_error(self, params: Iterable[Tensor]) -> float:
+        """The worst node's distance from the mean, over the mean's norm. Personal layers do not count."""
+        local = len(self.net.local_nodes)
+        common = [p for p in params if not marks.is_personal(p)]
+        frozen = [p for p in common if not p.requires_grad]
+        same = same_everywhere(
+            [shared.plain(p) if is_stacked(p) else held(p)[None] for p in frozen], self.net
+        )
+        constant = {p for p, equal in zip(frozen, same, strict=True) if equal}  # need not travel
+        moving = [torch.view_as_real(p) if p.is_complex() else p for p in common if p not in constant]
+        if not moving:
+            return 0.0
+        mean, error = average_and_spread(Flat(moving, local).values(), self.net)
+        if not constant:
+            return error
+        rows = [shared.plain(p)[0] if is_stacked(p) else held(p) for p in constant]
+        norm = float(torch.linalg.vector_norm(mean))
+        whole = math.hypot(norm, *sorted(float(torch.linalg.vector_norm(row.abs().float())) for row in rows))
+        return error * (norm or 1.0) / (whole or 1.0)
 
     def _write(self, step: int, **content: Any) -> None:
         if self._writer:
