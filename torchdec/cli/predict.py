@@ -25,12 +25,13 @@ def predict(
         settings = configure(None, flags).model_dump(include=set(flags))
         if out and out.exists():
             raise FileExistsError(f"{out} exists: remove it, or name another file")
+        from torchdec.data.readers import read_table
         from torchdec.data.table import ReadOptions
         from torchdec.run.model_file import load_predictor
 
         predictor = load_predictor(folder)
         rules = predictor.preprocessing
-        table = predictor.read(file, ReadOptions(**settings))
+        table = read_table(file, rules.expecting(ReadOptions(**settings)))
         notes = list(table.notes)
         scores, quality = predictor.scores(rules.features(table, notes)), {}
         if rules.has_targets(table):

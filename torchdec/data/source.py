@@ -3,7 +3,6 @@
 import copy
 import os
 import re
-import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -20,7 +19,7 @@ from torchdec.data.preprocessing.columns import codes_of
 from torchdec.data.preprocessing.survey import Survey, listed, local_survey, merge_levels
 from torchdec.data.readers import read_table
 from torchdec.data.readers.arrays import from_arrays, read_digits
-from torchdec.data.readers.memory import as_table, is_path
+from torchdec.data.readers.memory import as_table, is_path, training_table
 from torchdec.data.shards import Shards
 from torchdec.data.table import Column, ReadOptions, Table, find_column
 from torchdec.network.network import Network
@@ -85,7 +84,8 @@ class Source:
         self._files: list[Path] = []
         self._tables: list[Table] = []
         if not is_path(data) or request.targets is not None:
-            self._take(data, request.targets)
+            table, self.choices = training_table(data, request.targets, self.options, self.choices)
+            self._tables = [table]
         elif not data.strip():
             raise ValueError("--data is empty: give digits, a file or a folder")
         elif data.lower() == "digits":
@@ -119,27 +119,14 @@ class Source:
             targets = np.concatenate([preprocessing.targets(table, []) for table in tables])
             scored = _encode_test(test, preprocessing, notes) if test else None
         if not self._files:  # each rank cuts its own copy of the table, so the copies must be alike
-            checksum = zlib.crc32(targets.tobytes())
-            transport.agree({"the data's shape": (len(targets), width), "the targets' checksum": checksum})
-            transport.agree({"the data's checksum": transport.ranks > 1 and tables[0].checksum()})
+            checksum = transport.ranks > 1 and tables[0].checksum()
+            transport.agree({"the data's shape": (len(targets), width), "the data's checksum": checksum})
         sizes = [table.rows for table in tables] if self._files else None
         shards = Shards(
             _stack(blocks), targets, net, partition=self._partition, alpha=self.request.alpha, sizes=sizes
         )
         classes = labels if self.choices.classify else None
         return Data(shards, width, classes, preprocessing.image_shape, notes, preprocessing, scored)
-
-    def _take(self, data: Any, targets: Any) -> None:
-        table = as_table(
-            data, targets, self.options, name="the data", by_column=self.choices.target is not None
-        )
-        if not table.columns:
-            if self.choices.classify is not None:
-                raise ValueError("an array needs targets: give a value for each row as the second argument")
-            table = as_table(data, np.zeros(table.rows), self.options, name="the data")
-        if targets is not None and table.matrix is None:
-            self.choices = replace(self.choices, target=table.columns[-1].name)
-        self._tables = [table]
 
     def _read(self, net: Network, notes: list[str]) -> tuple[list[Table], Table | None]:
         """This rank's tables, and the test table."""

@@ -25,7 +25,7 @@ class Applied(NamedTuple):
     riders: list[Tensor]  # the same rows of whatever else travelled
 
 
-class Gossip:
+class LocalGossip:
     """On one machine. Values are (measures, problems, bins), and `weights` is (measures, problems)."""
 
     nodes = 1  # in this process

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdec.ot.gossip import Distance, Gossip
+from torchdec.ot.gossip import Distance, LocalGossip
 from torchdec.ot.network_gossip import NetworkGossip
 from torchdec.ot.oracle import EntropicOracle
 from torchdec.ot.tally import RelayedTally, Tally
@@ -41,7 +41,7 @@ class Response(NamedTuple):
     gradient: Tensor
 
 
-class Outcome(NamedTuple):
+class Solved(NamedTuple):
     response: Response  # the last whose error is known
     rounds: int
     history: list[tuple[int, float]]
@@ -50,7 +50,9 @@ class Outcome(NamedTuple):
 Observer = Callable[[int, float, Tensor], None]  # rounds, error and the response's gradient
 
 
-def solve(oracle: EntropicOracle, q: Tensor, gossip: Gossip, limits: Limits, observe: Observer) -> Outcome:
+def solve(
+    oracle: EntropicOracle, q: Tensor, gossip: LocalGossip, limits: Limits, observe: Observer
+) -> Solved:
     def distance(a: Tensor, b: Tensor) -> Tensor:
         return a.exp().sub_(b.exp()).abs_().sum(-1)
 
@@ -58,7 +60,9 @@ def solve(oracle: EntropicOracle, q: Tensor, gossip: Gossip, limits: Limits, obs
     return iterate(partial(_respond, oracle, q), distance, start, gossip, limits, observe)
 
 
-def settle_tails(oracle: EntropicOracle, q: Tensor, duals: Tensor, gossip: Gossip, limits: Limits) -> Outcome:
+def settle_tails(
+    oracle: EntropicOracle, q: Tensor, duals: Tensor, gossip: LocalGossip, limits: Limits
+) -> Solved:
     """Go on until the logarithms agree, also in bins with too little mass to show in L1."""
 
     def distance(a: Tensor, b: Tensor) -> Tensor:
@@ -76,10 +80,10 @@ def iterate(
     respond: Callable[[Tensor], Response],
     distance: Distance,
     start: Tensor,
-    gossip: Gossip,
+    gossip: LocalGossip,
     limits: Limits,
     observe: Observer = lambda rounds, error, gradient: None,
-) -> Outcome:
+) -> Solved:
     tally = (
         RelayedTally(gossip)
         if isinstance(gossip, NetworkGossip) and limits.neighbours_only
@@ -129,4 +133,4 @@ def iterate(
         age += 1
         del response, done  # before the oracle allocates the next
 
-    return Outcome(measured, rounds, history)
+    return Solved(measured, rounds, history)

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchdec.ot.gossip import Gossip
-from torchdec.ot.ibp import Limits, Outcome, Response, iterate, settle_tails
+from torchdec.ot.gossip import LocalGossip
+from torchdec.ot.ibp import Limits, Response, Solved, iterate, settle_tails
 from torchdec.ot.oracle import EntropicOracle
 
 
@@ -24,11 +24,11 @@ class FixedPoint:
     barycenter: Tensor
     duals: Tensor
     oracle: EntropicOracle
-    gossip: Gossip
+    gossip: LocalGossip
     limits: Limits
 
 
-def converged(what: str, outcome: Outcome, tol: float) -> bool:
+def converged(what: str, outcome: Solved, tol: float) -> bool:
     """Whether the last error is within `tol`. Warns if not, unless `tol` = 0 asked for all the rounds."""
     error = outcome.history[-1][1]
     if tol and not error <= tol:

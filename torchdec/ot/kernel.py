@@ -112,7 +112,7 @@ class Kernel:
         return columns
 
     def summary(self) -> str:
-        """For ranks to compare."""
+        """A short text that differs between costs, so that ranks can check that they have the same."""
         return ", ".join(
             f"{axis.shape} of mean {-self.reg * float(axis.log.mean()):.4g}" for axis in self.axes
         )

@@ -1,4 +1,4 @@
-"""The operator G over a network."""
+"""The operator G of ot/gossip.py, which pulls the measures together, over a network."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -10,14 +10,14 @@ from torch import Tensor
 
 from torchdec.network.links import Links, multiply, to_csr_tensor
 from torchdec.network.network import Network
-from torchdec.ot.gossip import Applied, Distance, Gossip
+from torchdec.ot.gossip import Applied, Distance, LocalGossip
 from torchdec.ot.kernel import CHUNK
 from torchdec.topology import eigen
 from torchdec.topology.schedule import SAMPLED_ROUNDS
 from torchdec.topology.weights import Weights, laplacian
 
 
-class NetworkGossip(Gossip):
+class NetworkGossip(LocalGossip):
     """A round sends each node's mean, as `wire` numbers, to its neighbours or to the server.
 
     Graphs that take turns would make the momentum resonate. So the same means travel over all of them, or
@@ -67,7 +67,7 @@ class NetworkGossip(Gossip):
 
     @cached_property
     def links(self) -> Links:
-        """Of a fixed graph."""
+        """The links of the graph, which must be a fixed one."""
         return Links(self.net.schedule.planned[0], self.net.placement)
 
     @cached_property

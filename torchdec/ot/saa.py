@@ -11,8 +11,8 @@ from torchdec.network.draws import Draws
 from torchdec.network.network import Network
 from torchdec.optim.base import State
 from torchdec.optim.dual.spdstm import SPDSTM
-from torchdec.ot.gossip import Applied, Gossip
-from torchdec.ot.ibp import MEASURE_EVERY, Limits, Observer, Outcome, Response
+from torchdec.ot.gossip import Applied, LocalGossip
+from torchdec.ot.ibp import MEASURE_EVERY, Limits, Observer, Response, Solved
 from torchdec.ot.network_gossip import NetworkGossip
 from torchdec.ot.oracle import EntropicOracle
 
@@ -20,7 +20,7 @@ from torchdec.ot.oracle import EntropicOracle
 class _OverMeasures(SPDSTM):
     """All this process's duals are one row to the optimizer; the gossip does the communicating."""
 
-    def __init__(self, duals: Tensor, gossip: Gossip, cautious: bool) -> None:
+    def __init__(self, duals: Tensor, gossip: LocalGossip, cautious: bool) -> None:
         super().__init__(
             [duals], Network("complete", 1, group="local"), strong_convexity=1, cautious=cautious
         )
@@ -43,13 +43,13 @@ class _OverMeasures(SPDSTM):
 def solve(
     oracle: EntropicOracle,
     q: Tensor,
-    gossip: Gossip,
+    gossip: LocalGossip,
     limits: Limits,
     observe: Observer,
     *,
     sampled: bool,
     seed: int | None,
-) -> Outcome:
+) -> Solved:
     duals = torch.nn.Parameter(q.new_zeros(*q.shape[:2], oracle.kernel.rows, dtype=torch.float64))
     optimizer, history = _OverMeasures(duals, gossip, cautious=sampled), []
     net = gossip.net if isinstance(gossip, NetworkGossip) else optimizer.net
@@ -77,4 +77,4 @@ def solve(
             observe(*history[-1], p)
             if limits.tol and history[-1][1] <= limits.tol:
                 break
-    return Outcome(Response(duals.detach(), p, p), rounds, history)
+    return Solved(Response(duals.detach(), p, p), rounds, history)

@@ -12,7 +12,7 @@ from torchdec.network.network import Network
 from torchdec.network.transport import Transport
 from torchdec.ot import ibp
 from torchdec.ot.costs import as_cost
-from torchdec.ot.gossip import Gossip
+from torchdec.ot.gossip import LocalGossip
 from torchdec.ot.implicit import FixedPoint, ImplicitGradient, converged
 from torchdec.ot.kernel import Kernel
 from torchdec.ot.measures import as_measures, local_owners
@@ -110,7 +110,7 @@ def barycenter(
 
     with torch.no_grad(), torch.autocast(q.device.type, enabled=False):
         shares = measures.weights.detach()
-        gossip = NetworkGossip(shares, owners, network, q.dtype) if network else Gossip(shares)
+        gossip = NetworkGossip(shares, owners, network, q.dtype) if network else LocalGossip(shares)
 
         def estimates(p: Tensor) -> Tensor:
             return gossip.means(p).to(q.dtype).reshape(-1, *shape)

@@ -75,7 +75,7 @@ class StreamingBarycenter:
         return self._mean.to(values.dtype, copy=True).reshape(measures.shape)
 
     def _gradient(self, q: Tensor) -> Tensor:
-        """Of W(p, q) / reg in p."""
+        """The gradient in p of the transport cost W(p, q), divided by reg."""
         p, duals = self._log_p.exp(), torch.zeros_like(self._log_p[None])
         for _ in range(self._max_iterations):
             plans = self._oracle(duals, q)

@@ -5,7 +5,7 @@ import torch
 from scipy.sparse import csgraph
 from torch import Tensor
 
-from torchdec.ot.gossip import Applied, Gossip
+from torchdec.ot.gossip import Applied, LocalGossip
 from torchdec.ot.network_gossip import NetworkGossip
 
 
@@ -14,7 +14,7 @@ class Tally:
 
     lag = 0
 
-    def __init__(self, gossip: Gossip) -> None:
+    def __init__(self, gossip: LocalGossip) -> None:
         self._gossip = gossip
 
     def riders(self) -> list[Tensor]:
@@ -22,7 +22,7 @@ class Tally:
         return []
 
     def hear(self, done: Applied) -> None:
-        """Take in what travelled."""
+        """Take in the partial sums that arrived with this round's messages."""
 
     def total(self, slopes: Tensor) -> Tensor:
         return self._gossip.total(slopes)

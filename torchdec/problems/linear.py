@@ -1,6 +1,7 @@
 """Linear models: a loss of the margins, with gradients in closed form for all local nodes at once."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -112,12 +113,19 @@ class Linear(Problem):
             parts = self.designs.features.split(shards.local_sizes.tolist())
             grams = (part.T @ part if len(part) > self.features else part @ part.T for part in parts)
             return torch.stack([torch.linalg.eigvalsh(gram)[-1] for gram in grams]) * shards.row_weight
-        start = torch.rand(self.features, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-        v = start.to(self.x.device).repeat(len(self.x), 1, 1)
-        for _ in range(100):
+        return 1.02 * self.power_method(torch.rand, 100)  # which approaches from below
+
+    def power_method(
+        self, draw: Any, iterations: int, shift: Callable[[Tensor], Tensor] | None = None
+    ) -> Tensor:
+        """For each local node, the norm of (m/N) AᵀA, less the operator `shift`, from a start by `draw`."""
+        start = draw(self.features, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+        design, v = self.designs.whole, start.to(self.x.device).repeat(len(self.x), 1, 1)
+        for _ in range(iterations):
             unit = torch.nn.functional.normalize(v, dim=2, eps=1e-300)
-            v = design.pull(design.margins(unit), unit, shards.row_weight, 0)
-        return 1.02 * torch.linalg.vector_norm(v, dim=(1, 2))  # power iteration approaches from below
+            v = design.pull(design.margins(unit), unit, self.shards.row_weight, 0)
+            v = v - shift(unit[:, 0])[:, None] if shift else v
+        return torch.linalg.vector_norm(v, dim=(1, 2))
 
     def _on(self, batch: Batch | None) -> tuple[Design, Tensor]:
         if batch is None:

@@ -135,7 +135,7 @@ class Neural(Problem):
         binding = self._binding
         if perceptron.applies(binding.module, inputs[1:]):
             rows = dict(zip(binding.parameters, inputs[0], strict=True))
-            scores = perceptron.forward(binding.module, inputs[1], rows)
+            scores = perceptron.forward(binding.module, inputs[1], rows.__getitem__)
         elif strategy.fastest(binding.submodules, inputs[1:], len(x)) == "vmap":
             scores = mapping.vectorized(partial(self._scores, channels_last=False), inputs)
         else:

@@ -25,14 +25,7 @@ def gram_deviation(problem: Linear) -> float:
 
     All nodes run the power method at once. Every rank must call this.
     """
-    design, times_mean = problem.designs.whole, _mean_gram(problem)
-    start = torch.randn(problem.features, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
-    v = start.to(problem.x.device).repeat(len(problem.x), 1, 1)
-    for _ in range(ITERATIONS):
-        unit = torch.nn.functional.normalize(v, dim=2, eps=1e-300)
-        v = design.pull(design.margins(unit), unit, problem.shards.row_weight, 0)
-        v -= times_mean(unit[:, 0])[:, None]
-    largest = float(problem.net.maximum(torch.linalg.vector_norm(v, dim=(1, 2))))
+    largest = float(problem.net.maximum(problem.power_method(torch.randn, ITERATIONS, _mean_gram(problem))))
     return float(f"{largest:.9g}")  # the last digits depend on the placement
 
 

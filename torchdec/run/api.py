@@ -14,8 +14,9 @@ from torchdec.run import plots
 from torchdec.run.config import Config, load_config
 from torchdec.run.interrupts import Interrupted
 from torchdec.run.job import Comparison, Run, Trial
-from torchdec.run.model_file import Predictor, load_predictor
+from torchdec.run.model_file import load_predictor
 from torchdec.run.setting import NOTHING, Given
+from torchdec.run.trained import Model
 from torchdec.run.wording import errors_in_keywords, in_keywords
 
 
@@ -34,7 +35,7 @@ class Result:
     summary: dict[str, Any]
     history: list[dict[str, float]] = field(repr=False)
     notes: list[str] = field(repr=False)
-    model: Predictor | None = field(repr=False)
+    model: Model | None = field(repr=False)
     folder: Path | None = field(repr=False)
 
 
@@ -111,10 +112,10 @@ def compare(
     return {t.row.name: _result(t, s, job.folder, []) for t, s in zip(job.trials, summaries, strict=True)}
 
 
-def load_model(folder: str | os.PathLike[str]) -> Predictor:
+def load_model(folder: str | os.PathLike[str]) -> Model:
     """The model in the `out` folder of a run, or in its `model.pt`. Nothing is unpickled."""
     with errors_in_keywords():
-        return load_predictor(Path(folder).expanduser())
+        return Model(load_predictor(Path(folder).expanduser()))
 
 
 def _configure(data: Any, target: Any, settings: dict[str, Any]) -> tuple[Config, Given]:
@@ -162,4 +163,5 @@ def _result(trial: Trial, summary: dict[str, Any], folder: Path | None, resumed:
     chosen = [f"chose {trial.row.name}, because {trial.reason}"] if trial.reason else []
     notes = [*chosen, *resumed, *trial.training.notes, summary.get("diverged") or trial.training.outcome]
     notes = [*(trial.data.notes if trial.data else ()), *notes]
-    return Result(summary, trial.training.history, list(map(in_keywords, notes)), trial.model, folder)
+    model = Model(trial.predictor) if trial.predictor else None
+    return Result(summary, trial.training.history, list(map(in_keywords, notes)), model, folder)

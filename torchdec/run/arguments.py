@@ -1,20 +1,26 @@
-"""Building the method: its constructor's keywords, from the options, the oracle and the problem."""
+"""Building the method: its constructor's keywords, and the torch optimizer inside it if it wraps one."""
 
 import bisect
 import warnings
-from typing import Any
+from typing import Any, cast
 
 import torch
 
-from torchdec.common.checks import one_of
+from torchdec.common.checks import count, one_of, rounded
 from torchdec.optim import table
-from torchdec.optim.row import Row
+from torchdec.optim.local import ELEMENTWISE
+from torchdec.optim.row import NEURAL_SGD_LR, Row
+from torchdec.optim.smooth.gradient_tracking import tracking_step
 from torchdec.problems.base import Problem
+from torchdec.run.batches import Batches
 from torchdec.run.config import Config
-from torchdec.run.local_optimizer import local_optimizer
 from torchdec.run.oracles import Oracle
 
 BUDGETED_STEPS = 10_000  # that a non-smooth method's default budget may take
+OPTIMIZERS: dict[str, Any] = {kind.__name__.lower(): kind for kind in ELEMENTWISE} | {
+    "momentum": torch.optim.SGD
+}
+MOMENTUM = 0.9
 
 
 def build_method(config: Config, problem: Problem, row: Row, oracle: Oracle, notes: list[str]) -> Any:
@@ -26,7 +32,7 @@ def build_method(config: Config, problem: Problem, row: Row, oracle: Oracle, not
     if row.budget and "budget" not in given:
         given["budget"] = _default_budget(config, problem, row, given, notes)
     wraps = row.oracle == "optimizer"
-    target = local_optimizer(config, problem, row, oracle.batches, notes) if wraps else problem.groups()
+    target = _local_optimizer(config, problem, row, oracle.batches, notes) if wraps else problem.groups()
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
         method = row.load()(target, problem.net, **given)
     notes += [str(warning.message) for warning in caught or []]
@@ -113,3 +119,47 @@ def _default_budget(
     while cost(too_dear) <= steps:
         too_dear *= 2
     return max(1, bisect.bisect_right(range(1, too_dear), steps, key=cost))
+
+
+def optimizer_name(config: Config) -> str:
+    return one_of("optimizer", (config.optimizer or "sgd").lower(), OPTIMIZERS)
+
+
+def _local_optimizer(config: Config, problem: Problem, row: Row, batches: Batches, notes: list[str]) -> Any:
+    """Of `--optimizer`. An adaptive one, whose step does not scale with the loss, keeps torch's default."""
+    name, lr = optimizer_name(config), config.lr
+    settings: dict[str, Any] = {"momentum": MOMENTUM} if name == "momentum" else {}
+    if lr is None and name in ("sgd", "momentum", "asgd"):
+        lr = _client_lr(problem, batches) if row.clients and problem.convex else _gossip_lr(config, problem)
+        lr *= 1 - settings.get("momentum", 0)
+    optimizer = OPTIMIZERS[name](problem.groups(), **settings, **({"lr": lr} if lr else {}))
+    notes += ["AdamW adds its weight decay of 0.01 to --l2"] * (name == "adamw")
+    notes.append(f"local steps by {name} with lr {optimizer.defaults['lr']:.3g}")
+    return optimizer
+
+
+def _gossip_lr(config: Config, problem: Any) -> float:
+    """1/L or a network's usual step, or less where tracking or a delayed exchange would make it unstable."""
+    net, track, overlap = problem.net, config.options.get("track"), config.options.get("overlap")
+    period = count("period", cast(int, config.options.get("period", 1)))
+    if not problem.convex:  # 0.4 is from experiment
+        return min(NEURAL_SGD_LR, 0.4 * tracking_step(net, 1, 0, "half") / period) if track else NEURAL_SGD_LR
+    L, mu = problem.smoothness, problem.strong_convexity
+    if track:
+        return tracking_step(net, L, mu, "plain" if overlap else "half") / period
+    if overlap:  # X' = M X - lr G is stable below (1 + M's least eigenvalue) / L
+        return (1 + min(0, net.spectrum.mixing_min)) / (2 * L)
+    return 1 / L
+
+
+def _client_lr(problem: Any, batches: Batches) -> float:
+    """1/L, for the clients' plain mean losses."""
+    shares, sizes = problem.shards.shares, problem.shards.local_sizes
+    curvatures = (problem.local_smoothness - problem.l2).cpu() / shares
+    if batches.policy:
+        rough, size = (
+            (problem.sample_smoothness - problem.l2) / shares.repeat_interleave(sizes),
+            batches.policy(0),
+        )
+        curvatures += torch.segment_reduce(rough, "max", lengths=sizes) * (sizes > size) / size
+    return 1 / rounded(float(problem.net.maximum(curvatures)) + problem.l2)

@@ -96,7 +96,7 @@ class BarycenterJob:
         self._solve(max_rounds=1, tol=0)  # meets what the solver refuses, while earlier results still stand
         if self.net:
             self.net.load_state_dict(counters)
-        self.folder = output.claim(config.out, self.transport, overwrite=overwrite)
+        self.folder = output.claim(config.out, self.transport, overwrite=overwrite, keep=True)
 
     def execute(self, progress: Callable[[int, float], None]) -> dict[str, Any]:
         started = time.perf_counter()

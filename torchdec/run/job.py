@@ -1,11 +1,11 @@
 """One run or one comparison, for Python and the command line alike.
 
-Constructors check the input and write nothing until it has passed; `execute` trains. Results go to the
-config's `out`, or with `keep` to a new folder, or else nowhere.
+Constructors check the input and write nothing until it has passed; `execute` trains. The keywords in
+`writing` are those of `output.claim`.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
@@ -33,11 +33,12 @@ class Trial:
     def __init__(self, config: Config, setting: Setting, row: Row | None = None) -> None:
         self.net, self.data = setting.net, setting.data
         self.problem = build_problem(config, setting.data, setting.net)
-        self.row, self.reason, options = choose(config, self.problem, row or _named_row(config))
+        self.row, self.reason, options = choose(config, self.problem, row or _named_row(config.method))
         self.config = config.model_copy(update={"options": options | config.options})
         self.plan = resolve(self.config, self.problem, self.row)
         self.training = Training(self.plan)
-        self.model: Predictor | None = None  # once trained
+        self.predictor: Predictor | None = None  # once trained
+        self._scores: dict[str, float] = {}
 
     def train(self, logdir: Path | None, show: Show, pause: Callable[[], None] = lambda: None) -> None:
         training, tol, done = self.training, self.config.tol, self.plan.oracle.steps
@@ -53,17 +54,13 @@ class Trial:
 
             training.run(observe, pause)
         with self.plan.method.solution():
-            self.model = Predictor(
-                self.config.model, self.problem.export(), self.data and self.data.preprocessing
-            )
+            state, data = self.problem.export(), self.data
+        self.predictor = Predictor(self.config.model, state, data and data.preprocessing)
+        if data and data.test:
+            self._scores = self.predictor.quality(self.predictor.scores(data.test[0]), data.test[1])
 
     def result(self) -> dict[str, Any]:
         last, oracle, data = dict(self.training.history[-1]), self.plan.oracle, self.data
-        scores = (
-            self.model.quality(self.model.scores(data.test[0]), data.test[1])
-            if self.model and data and data.test
-            else {}
-        )
         return {
             "version": output.RESULT_VERSION,
             "method": self.row.name,
@@ -76,34 +73,22 @@ class Trial:
             "samples": round(oracle.samples),
             **({"function_values": oracle.function_values} if oracle.estimates else {}),
             "seconds": self.training.seconds,
-            **{f"test_{name}": score for name, score in scores.items()},
+            **{f"test_{name}": score for name, score in self._scores.items()},
         }
 
 
 class Run:
-    def __init__(
-        self,
-        config: Config,
-        given: Given = NOTHING,
-        *,
-        resume: bool = False,
-        overwrite: bool = False,
-        keep: bool = False,
-    ) -> None:
-        row, keep = (
-            table.find(given.method) if given.method else _named_row(config),
-            keep or config.out is not None,
-        )
-        if config.checkpoint_every and not keep:
+    def __init__(self, config: Config, given: Given = NOTHING, **writing: bool) -> None:
+        row = _named_row(given.method or config.method)
+        if config.checkpoint_every and config.out is None and not writing.get("keep"):
             raise ValueError("--checkpoint-every needs a folder: add --out")
         if row and row.graphs == "server" and "graph" not in config.model_fields_set:
             config = config.model_copy(update={"graph": "server"})
         self.trial = trial = Trial(config, prepare(config, given), row)
-        self.folder, self.notes = None, list[str]()
-        if keep or resume:
-            self.folder = output.claim(config.out, trial.net.transport, resume=resume, overwrite=overwrite)
+        self.folder, self.notes = output.claim(config.out, trial.net.transport, **writing), list[str]()
+        if self.folder:
             self.checkpoints = Checkpoints(self.folder / "checkpoints", trial.training)
-            self.notes = self.checkpoints.resume() if resume else []
+            self.notes = self.checkpoints.resume() if writing.get("resume") else []
 
     def execute(self, progress: bool = False) -> dict[str, Any]:
         with progress_bar(progress) as show:
@@ -113,11 +98,8 @@ class Run:
         return self.trial.result()
 
     def _execute_in(self, folder: Path, show: Show) -> dict[str, Any]:
-        trial, every, writes = (
-            self.trial,
-            self.trial.config.checkpoint_every,
-            self.trial.net.transport.rank == 0,
-        )
+        trial, every = self.trial, self.trial.config.checkpoint_every
+        writes = trial.net.transport.rank == 0
         if writes:  # a user's class goes by its full name, so that no method of the table can stand in for it
             own = trial.row.own_class
             method = f"{own.__module__}.{own.__qualname__}" if own else trial.row.name
@@ -134,8 +116,8 @@ class Run:
             trial.train(folder / "tensorboard", show, pause)
             self.checkpoints.save()  # so that a finished run can go on with more --steps
         result = trial.result()
-        if writes and trial.model:
-            trial.model.save(folder / "model.pt")
+        if writes and trial.predictor:
+            trial.predictor.save(folder / "model.pt")
             plots.convergence(folder / "convergence.png", trial.training)
             output.write_result(folder, result, trial.training.history)
         return result
@@ -144,29 +126,17 @@ class Run:
 class Comparison:
     """Several methods on one problem. Each takes those of `lr` and the options that it has."""
 
-    def __init__(
-        self,
-        config: Config,
-        methods: Sequence[str | type],
-        given: Given = NOTHING,
-        *,
-        overwrite: bool = False,
-        keep: bool = False,
-    ) -> None:
+    def __init__(self, config: Config, methods: list[Any], given: Given = NOTHING, **writing: bool) -> None:
         rows = list(dict.fromkeys(map(table.find, methods)))
         if not rows:
             raise ValueError("name the methods to compare in --methods (`torchdec methods` lists them)")
         if len({row.name for row in rows}) < len(rows):
             raise ValueError("two of the methods have one name: rename your class")
         if config.checkpoint_every:
-            raise ValueError(
-                "compare keeps no checkpoints: leave out --checkpoint-every, or train one method"
-            )
-        known = {name for row in rows for name in row.keywords()}
-        for name in config.options.keys() - known:
-            raise ValueError(
-                f"none of the methods has the option {name!r}: {suggestion(name, sorted(known))}"
-            )
+            raise ValueError("compare keeps no checkpoints: leave out --checkpoint-every, or use run")
+        known = sorted({name for row in rows for name in row.keywords()})
+        for name in config.options.keys() - set(known):
+            raise ValueError(f"none of the methods has the option {name!r}: {suggestion(name, known)}")
         self.config, self.trials, shared = config, [], prepare(config, given)
         for row in rows:
             own = {
@@ -181,8 +151,7 @@ class Comparison:
             # Each method has a network, and so counters, of its own.
             net = build_network(own_config, shared.net.nodes, None if server else given.graph)
             self.trials.append(Trial(own_config, Setting(net, shared.data and shared.data.on(net)), row))
-        keep = keep or config.out is not None
-        self.folder = output.claim(config.out, shared.net.transport, overwrite=overwrite) if keep else None
+        self.folder = output.claim(config.out, shared.net.transport, **writing)
 
     def execute(self, progress: bool = False) -> dict[str, Any]:
         results, folder = [], self.folder
@@ -203,5 +172,5 @@ class Comparison:
         return result
 
 
-def _named_row(config: Config) -> Row | None:
-    return None if config.method == "auto" else table.find(config.method)
+def _named_row(method: str | type) -> Row | None:
+    return None if method == "auto" else table.find(method)

@@ -1,7 +1,6 @@
 """The trained model as a file, with all that it takes to apply it to new rows."""
 
 import os
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,79 +13,22 @@ from torch import Tensor
 from torchdec.common.checks import check_version
 from torchdec.common.text import parsing
 from torchdec.data.preprocessing import Preprocessing
-from torchdec.data.preprocessing.columns import ColumnEncoder
-from torchdec.data.readers.arrays import read_digits
-from torchdec.data.readers.memory import as_table
-from torchdec.data.table import ReadOptions, Table
 from torchdec.problems.neural import build_module
 from torchdec.run.models import MODELS
-from torchdec.run.wording import errors_in_keywords
 
 MODEL_VERSION = 1
 _BATCH_VALUES = 2**18  # of a neural model's input at a time
 
 
-@dataclass(eq=False, repr=False)
+@dataclass
 class Predictor:
-    """A trained model, with the rules that turn a table into its features.
-
-    A table is whatever `td.train` takes, with or without the target. Columns are matched by name, or by
-    position where either side has none. `options` are `header`, `encoding`, `delimiter` and `decimal`.
-
-    Attributes:
-        model: its name, such as "logistic".
-        classes: the labels, in the order of `predict_proba`'s columns. None for regression.
-        state: the nodes' average, as the `state_dict` of `model.pt`.
-    """
-
     model: str
     state: dict[str, Tensor]
     preprocessing: Any  # None for a model that makes its own data
 
-    def __repr__(self) -> str:
-        return f"Predictor({self.model!r})"
-
-    @property
-    def classes(self) -> np.ndarray | None:
-        if not MODELS[self.model].classifies:
-            return None
-        labels = self.preprocessing.target.labels
-        return np.array(labels, object if any(isinstance(label, str) for label in labels) else None)
-
-    def predict(self, table: Any, **options: Any) -> np.ndarray:
-        """The label or the value of each row."""
-        scores, classes = self.decision_function(table, **options), self.classes
-        return scores[:, 0] if classes is None else classes[scores.argmax(axis=1)]
-
-    def predict_proba(self, table: Any, **options: Any) -> np.ndarray:
-        """Each row's probability of each of `classes`."""
-        if not self._has_probabilities:
-            raise ValueError(f"the model {self.model} gives no probabilities: use predict, or train logistic")
-        return special.softmax(self.decision_function(table, **options), axis=1)
-
-    def decision_function(self, table: Any, **options: Any) -> np.ndarray:
-        """Each row's score for each of `classes`, or one column of values. Warns of unknown categories."""
-        notes: list[str] = []
-        with errors_in_keywords():
-            rows = self.read(table, ReadOptions(**options))
-            features = self.preprocessing.features(rows, notes)
-        for note in notes:
-            if not note.startswith("filled"):  # as in training, and so no surprise
-                warnings.warn(note, stacklevel=3)
-        return self.scores(features)
-
-    def read(self, table: Any, options: ReadOptions) -> Table:
-        if not MODELS[self.model].predicts:
-            raise ValueError(f"the model {self.model} predicts nothing: its solution is in `state`")
-        if isinstance(table, str) and table.lower() == "digits":
-            return read_digits()
-        rules = self.preprocessing
-        by_column = isinstance(rules.encoder, ColumnEncoder)
-        return as_table(table, None, rules.expecting(options), name="the table", by_column=by_column)
-
     def scores(self, features: Any) -> np.ndarray:
         """For encoded rows: a column with the predicted value, or one for each class."""
-        if MODELS[self.model].kind == "neural":
+        if MODELS[self.model].family == "neural":
             return self._neural_scores(features)
         weight, width = self.state["weight"].cpu().numpy(), features.shape[1]
         margins = features @ weight[:, :width].T + weight[:, width:].sum(axis=1)  # any intercept is last
@@ -99,7 +41,7 @@ class Predictor:
         if labels is None:
             return {"prediction": scores[:, 0].tolist()}
         columns: dict[str, list[Any]] = {"prediction": [labels[best] for best in scores.argmax(axis=1)]}
-        if self._has_probabilities:
+        if MODELS[self.model].gives_probabilities:
             columns["probability"] = special.softmax(scores, axis=1).max(axis=1).tolist()
         return columns
 
@@ -120,10 +62,6 @@ class Predictor:
         with partial.open("wb") as file:
             torch.save(saved, file)
         os.replace(partial, path)
-
-    @property
-    def _has_probabilities(self) -> bool:
-        return bool(MODELS[self.model].classifies and MODELS[self.model].problem.smooth)
 
     @torch.no_grad()
     def _neural_scores(self, features: Any) -> np.ndarray:

@@ -13,34 +13,38 @@ LASSO_L1 = 0.01
 
 
 @dataclass(frozen=True)
-class Model:
+class Kind:
     problem: Any
-    kind: Literal["linear", "neural", "points", "synthetic"]
+    family: Literal["linear", "neural", "points", "synthetic"]
     classifies: bool | None = False  # None where the targets only order the rows
 
     @property
     def predicts(self) -> bool:
-        return self.kind in ("linear", "neural")
+        return self.family in ("linear", "neural")
+
+    @property
+    def gives_probabilities(self) -> bool:
+        return bool(self.classifies and self.problem.smooth)
 
 
 MODELS = {
-    "logistic": Model(Logistic, "linear", classifies=True),
-    "ridge": Model(Ridge, "linear"),
-    "lasso": Model(Ridge, "linear"),
-    "svm": Model(SVM, "linear", classifies=True),
-    "lad": Model(LAD, "linear"),
-    "median": Model(GeometricMedian, "points", classifies=None),
-    "mlp": Model(MLP, "neural", classifies=True),
-    "cnn": Model(CNN, "neural", classifies=True),
-    "bilinear": Model(Bilinear, "points"),
-    "game": Model(MatrixGame, "synthetic"),
+    "logistic": Kind(Logistic, "linear", classifies=True),
+    "ridge": Kind(Ridge, "linear"),
+    "lasso": Kind(Ridge, "linear"),
+    "svm": Kind(SVM, "linear", classifies=True),
+    "lad": Kind(LAD, "linear"),
+    "median": Kind(GeometricMedian, "points", classifies=None),
+    "mlp": Kind(MLP, "neural", classifies=True),
+    "cnn": Kind(CNN, "neural", classifies=True),
+    "bilinear": Kind(Bilinear, "points"),
+    "game": Kind(MatrixGame, "synthetic"),
 }
 
 
 def build_problem(config: Config, data: Data | None, net: Network) -> Problem:
     model = MODELS[config.model]
     l1 = config.l1 if config.l1 is not None else LASSO_L1 * (config.model == "lasso")
-    if l1 and model.kind != "linear":
+    if l1 and model.family != "linear":
         raise ValueError(f"--l1 applies to linear models, not to {config.model}: leave it out")
     if data is None:
         if config.l2 not in (0, Config.model_fields["l2"].default):
@@ -50,4 +54,4 @@ def build_problem(config: Config, data: Data | None, net: Network) -> Problem:
         "linear": {"l1": l1},
         "neural": {"image_shape": data.image_shape},
     }
-    return model.problem(data.shards, l2=config.l2, device=config.device, **by_kind.get(model.kind, {}))
+    return model.problem(data.shards, l2=config.l2, device=config.device, **by_kind.get(model.family, {}))

@@ -20,10 +20,22 @@ WRITTEN = (
 )
 
 
-def claim(out: str | None, transport: Transport, *, resume: bool = False, overwrite: bool = False) -> Path:
-    """Create the folder on rank 0, refusing one that holds results unless told what to do with them."""
+def claim(
+    out: str | None,
+    transport: Transport,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    keep: bool = False,
+) -> Any:
+    """Create the folder on rank 0, refusing one that holds results unless told what to do with them.
+
+    Without `out` there is none, unless `keep` asks for a new one in runs/.
+    """
     if resume and (overwrite or out is None):
         raise ValueError("--resume needs the --out folder of the earlier run, and excludes --overwrite")
+    if out is None and not keep:
+        return None
     folder = Path(out or "")
     with transport.together():
         if transport.rank == 0:

@@ -8,10 +8,9 @@ from torchdec.optim import table
 from torchdec.optim.row import Row
 from torchdec.problems.base import Problem
 from torchdec.run.accuracy import regularize, target_excess
-from torchdec.run.arguments import BUDGETED_STEPS, build_method
+from torchdec.run.arguments import BUDGETED_STEPS, build_method, optimizer_name
 from torchdec.run.batches import for_accuracy, plan_batches
 from torchdec.run.config import Config
-from torchdec.run.local_optimizer import optimizer_name
 from torchdec.run.oracles import Oracle, build_oracle
 
 # The most steps, unless the user gives --steps or --rounds.

@@ -42,7 +42,7 @@ def prepare(config: Config, given: Given = NOTHING) -> Setting:
     transport.agree(config.model_dump(exclude={"data", "data_root", "test", "graph", "out", "timeout"}))
     with transport.together():
         check_device(config.device)
-        if MODELS[config.model].kind != "synthetic":
+        if MODELS[config.model].family != "synthetic":
             source = Source(_request(config, given))
         elif config.data != "digits" or config.test:
             raise ValueError(f"--model {config.model} makes its own data: leave out --data and --test")
@@ -77,7 +77,7 @@ def _request(config: Config, given: Given) -> Request:
         partition=None if config.partition == Config.model_fields["partition"].default else config.partition,
         alpha=config.alpha,
         nodes=config.nodes,
-        constant=config.intercept and model.kind == "linear",
+        constant=config.intercept and model.family == "linear",
         scored=model.predicts,
     )
 

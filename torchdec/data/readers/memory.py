@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from torchdec.data.preprocessing import Choices
 from torchdec.data.readers import read_table
 from torchdec.data.readers.arrays import array_column, from_arrays
 from torchdec.data.readers.grid import unique_names
@@ -49,6 +51,17 @@ def as_table(data: Any, targets: Any, options: ReadOptions, *, name: str, by_col
             f"{name} and any targets must have columns of one length, got the lengths {sorted(sizes)}"
         )
     return Table(origin, columns, named=names != numbered(len(names)))
+
+
+def training_table(data: Any, targets: Any, options: ReadOptions, choices: Choices) -> tuple[Table, Choices]:
+    """The table, and the choices with the name that the column of `targets` has got in it."""
+    table = as_table(data, targets, options, name="the data", by_column=choices.target is not None)
+    if not table.columns:
+        if choices.classify is not None:
+            raise ValueError("an array needs targets: give a value for each row as the second argument")
+        table = as_table(data, np.zeros(table.rows), options, name="the data")
+    named = targets is not None and table.matrix is None
+    return table, replace(choices, target=table.columns[-1].name) if named else choices
 
 
 def _named_columns(data: Any) -> list[tuple[object, Any]] | None:

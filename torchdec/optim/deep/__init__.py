@@ -1,25 +1,23 @@
 """Methods for deep learning."""
 
+from functools import partial
+
 from torchdec.optim.row import Row
 
+_deep = partial(Row, graphs="balanced", convexity="none", exact=False)
+
 ROWS: tuple[Row, ...] = (
-    Row(
+    _deep(
         "Gossip",
         "deep.gossip",
-        source="Lian et al. 2017",
-        use="Any torch optimizer, in place of DistributedDataParallel.",
+        "Lian et al. 2017",
+        "Any torch optimizer, in place of DistributedDataParallel.",
         oracle="optimizer",
-        graphs="balanced",
-        convexity="none",
-        exact=False,
     ),
-    Row(
+    _deep(
         "QuasiGlobalMomentum",
         "deep.quasi_global",
-        source="Lin, Karimireddy, Stich, Jaggi 2021",
-        use="SGD with momentum on skewed data, at no extra bytes.",
-        graphs="balanced",
-        convexity="none",
-        exact=False,
+        "Lin, Karimireddy, Stich, Jaggi 2021",
+        "SGD with momentum on skewed data, at no extra bytes.",
     ),
 )

@@ -5,18 +5,14 @@ from functools import partial
 from torchdec.optim.row import Row
 
 _dual = partial(Row, oracle="conjugate", convexity="strong", constraint=True)
+_exact = partial(_dual, sampled=False)
+_budgeted = partial(_dual, budget=True)
 _SCAMAN = "Scaman, Bach, Bubeck, Lee, Massoulié 2017"
 _GORBUNOV = "Gorbunov, Dvinskikh, Gasnikov 2019"
 
 ROWS: tuple[Row, ...] = (
-    _dual("MSDA", "dual.ssda", _SCAMAN, "The fewest calls of an exact conjugate.", sampled=False),
-    _dual(
-        "SSDA",
-        "dual.ssda",
-        _SCAMAN,
-        "Fewer rounds than MSDA. Its adaptive option uses a global scalar.",
-        sampled=False,
-    ),
+    _exact("MSDA", "dual.ssda", _SCAMAN, "The fewest calls of an exact conjugate."),
+    _exact("SSDA", "dual.ssda", _SCAMAN, "Fewer rounds than MSDA. Its adaptive option uses a global scalar."),
     _dual("SSTMsc", "dual.sstm_sc", _GORBUNOV, "A sampled conjugate of a smooth loss."),
     _dual(
         "SPDSTM",
@@ -25,17 +21,14 @@ ROWS: tuple[Row, ...] = (
         "A conjugate, exact or sampled, of a non-smooth loss.",
         exact=False,
     ),
-    _dual(
-        "ACSA", "dual.acsa", "Ghadimi, Lan 2012", "A sampled conjugate with a constant batch.", budget=True
-    ),
-    _dual("ACSA2", "dual.acsa", "Foster et al. 2019", "As ACSA, and closer on a given budget.", budget=True),
-    _dual(
+    _budgeted("ACSA", "dual.acsa", "Ghadimi, Lan 2012", "A sampled conjugate with a constant batch."),
+    _budgeted("ACSA2", "dual.acsa", "Foster et al. 2019", "As ACSA, and closer on a given budget."),
+    _budgeted(
         "RRMA",
         "dual.rrma",
         "Foster et al. 2019",
         "Small disagreement under noise, on a given budget.",
         exact=False,
-        budget=True,
         default_budget=10_000,
     ),
     _dual(

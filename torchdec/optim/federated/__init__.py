@@ -1,41 +1,32 @@
 """Federated and compressed methods."""
 
+from functools import partial
+
 from torchdec.optim.row import NEURAL_SGD_LR, Row
 
+_local = partial(Row, convexity="none", decay="batches", nonconvex_lr=NEURAL_SGD_LR)
+_server = partial(_local, graphs="server", reach="server", clients=True)
+
 ROWS: tuple[Row, ...] = (
-    Row(
+    _server(
         "FedAvg",
         "federated.fedavg",
-        source="McMahan, Moore, Ramage, Hampson, Agüera y Arcas 2017",
-        use="Any torch optimizer with a server: local steps, sampled clients, FedProx, FedAdam, DiLoCo.",
+        "McMahan, Moore, Ramage, Hampson, Agüera y Arcas 2017",
+        "Any torch optimizer with a server: local steps, sampled clients, FedProx, FedAdam, DiLoCo.",
         oracle="optimizer",
-        graphs="server",
-        convexity="none",
-        reach="server",
         exact=False,
-        decay="batches",
-        clients=True,
     ),
-    Row(
+    _server(
         "Scaffold",
         "federated.scaffold",
-        source="Karimireddy, Kale, Mohri, Reddi, Stich, Suresh 2019",
-        use="Local steps with a server that stay exact on skewed data.",
-        graphs="server",
-        convexity="none",
-        reach="server",
-        decay="batches",
-        clients=True,
-        nonconvex_lr=NEURAL_SGD_LR,
+        "Karimireddy, Kale, Mohri, Reddi, Stich, Suresh 2019",
+        "Local steps with a server that stay exact on skewed data.",
     ),
-    Row(
+    _local(
         "Choco",
         "federated.choco",
-        source="Koloskova, Stich, Jaggi 2019",
-        use="Gossip with compressed messages, when bytes are dear.",
-        convexity="none",
+        "Koloskova, Stich, Jaggi 2019",
+        "Gossip with compressed messages, when bytes are dear.",
         exact=False,
-        decay="batches",
-        nonconvex_lr=NEURAL_SGD_LR,
     ),
 )

@@ -1,50 +1,44 @@
 """Methods that exploit finite sums or similar data."""
 
+from functools import partial
+
 from torchdec.optim.row import Row
 
+_closure = partial(Row, oracle="closure", convexity="strong")
+
 ROWS: tuple[Row, ...] = (
-    Row(
+    _closure(
         "AccVREXTRA",
         "finite_sum.acc_vr_extra",
-        source="Li, Lin, Fang 2020",
-        use="Exact from small batches, when a node has many rows.",
-        oracle="closure",
-        convexity="strong",
+        "Li, Lin, Fang 2020",
+        "Exact from small batches, when a node has many rows.",
     ),
-    Row(
+    _closure(
         "ADFS",
         "finite_sum.adfs",
-        source="Hendrikx, Bach, Massoulie 2020",
-        use="The fewest rows touched, for linear models.",
-        oracle="closure",
-        convexity="strong",
+        "Hendrikx, Bach, Massoulie 2020",
+        "The fewest rows touched, for linear models.",
     ),
-    Row(
+    _closure(
         "SONATA",
         "finite_sum.sonata",
-        source="Sun, Daneshmand, Scutari 2019",
-        use="Local solves in place of rounds, when the nodes' data are nearly alike.",
-        oracle="closure",
+        "Sun, Daneshmand, Scutari 2019",
+        "Local solves in place of rounds, when the nodes' data are nearly alike.",
         graphs="changing",
-        convexity="strong",
     ),
-    Row(
+    _closure(
         "AccSONATA",
         "finite_sum.sonata",
-        source="Tian, Scutari, Cao, Gasnikov 2021",
-        use="Few rounds when the nodes' data are alike.",
-        oracle="closure",
+        "Tian, Scutari, Cao, Gasnikov 2021",
+        "Few rounds when the nodes' data are alike.",
         graphs="changing",
-        convexity="strong",
     ),
-    Row(
+    _closure(
         "SPAG",
         "finite_sum.spag",
-        source="Hendrikx, Xiao, Bubeck, Bach, Massoulie 2020",
-        use="Few rounds with a server, when the nodes' data are alike.",
-        oracle="closure",
+        "Hendrikx, Xiao, Bubeck, Bach, Massoulie 2020",
+        "Few rounds with a server, when the nodes' data are alike.",
         graphs="server",
-        convexity="strong",
         reach="server",
     ),
 )

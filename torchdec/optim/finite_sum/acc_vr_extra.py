@@ -93,7 +93,7 @@ class AccVREXTRA(ClosureMethod):
         return x
 
     def _products(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """P Z and R Z."""
+        """The recurrence's two gossip terms P Z and R Z, by one product in EXTRA's form, else by two."""
         once = self._laplacian(z)
         if self.form == "extra":
             return once.div_(2), once

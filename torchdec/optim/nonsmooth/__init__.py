@@ -1,73 +1,56 @@
 """Methods for non-smooth losses, from subgradients or from loss values alone."""
 
+from functools import partial
+
 from torchdec.optim.row import Row
 
+_sliding = partial(Row, oracle="subgradient", exact=False, prox="any", constraint=True, budget=True)
+
 ROWS: tuple[Row, ...] = (
-    Row(
+    _sliding(
         "CommunicationSliding",
         "nonsmooth.communication_sliding",
-        source="Lan, Lee, Zhou 2017",
-        use="The fewest rounds on non-smooth losses.",
-        oracle="subgradient",
-        exact=False,
-        prox="any",
-        constraint=True,
-        budget=True,
+        "Lan, Lee, Zhou 2017",
+        "The fewest rounds on non-smooth losses.",
     ),
     Row(
         "Subgradient",
         "nonsmooth.subgradient",
-        source="Nedić, Ozdaglar 2009",
-        use="Non-smooth losses on changing graphs. Needs no budget.",
+        "Nedić, Ozdaglar 2009",
+        "Non-smooth losses on changing graphs. Needs no budget.",
         oracle="subgradient",
         graphs="balanced",
         exact=False,
         prox="any",
     ),
-    Row(
+    _sliding(
         "Sliding",
         "nonsmooth.sliding",
-        source="Lan 2016; Gorbunov, Dvinskikh, Gasnikov 2019",
-        use="A non-smooth loss plus a smooth term that is dear: the consensus penalty, or your own.",
-        oracle="subgradient",
-        exact=False,
-        prox="any",
-        constraint=True,
-        budget=True,
+        "Lan 2016; Gorbunov, Dvinskikh, Gasnikov 2019",
+        "A non-smooth loss plus a smooth term that is dear: the consensus penalty, or your own.",
     ),
-    Row(
+    _sliding(
         "RestartedSliding",
         "nonsmooth.restarted_sliding",
-        source="Dvinskikh, Gasnikov 2019",
-        use="Sliding for strongly convex losses. Needs no budget.",
-        oracle="subgradient",
-        convexity="strong",
-        exact=False,
+        "Dvinskikh, Gasnikov 2019",
+        "Sliding for strongly convex losses. Needs no budget.",
         prox="euclidean",
-        constraint=True,
-        budget=True,
+        convexity="strong",
     ),
-    Row(
+    _sliding(
         "ZOSA",
         "nonsmooth.zosa",
-        source="Beznosikov, Gorbunov, Gasnikov 2020",
-        use="Sliding from loss values alone, in as few rounds.",
+        "Beznosikov, Gorbunov, Gasnikov 2020",
+        "Sliding from loss values alone, in as few rounds.",
         oracle="values",
-        exact=False,
-        prox="any",
-        constraint=True,
-        budget=True,
     ),
-    Row(
+    _sliding(
         "RestartedZOSA",
         "nonsmooth.zosa",
-        source="Beznosikov, Gorbunov, Gasnikov 2020",
-        use="ZOSA for strongly convex losses.",
+        "Beznosikov, Gorbunov, Gasnikov 2020",
+        "ZOSA for strongly convex losses.",
         oracle="values",
-        convexity="strong",
-        exact=False,
         prox="euclidean",
-        constraint=True,
-        budget=True,
+        convexity="strong",
     ),
 )

@@ -1,51 +1,48 @@
 """Saddle-point methods: a parameter group with `maximize=True` is the other player."""
 
+from functools import partial
+
 from torchdec.optim.row import Row
 
+_saddle = partial(Row, oracle="saddle", prox="euclidean")
+
 ROWS: tuple[Row, ...] = (
-    Row(
+    _saddle(
         "MirrorProx",
         "saddle.mirror_prox",
-        source="Rogozin, Beznosikov, Dvinskikh, Kovalev, Dvurechensky, Gasnikov 2021",
-        use="The first choice: one round a call, no error floor, both geometries.",
-        oracle="saddle",
+        "Rogozin, Beznosikov, Dvinskikh, Kovalev, Dvurechensky, Gasnikov 2021",
+        "The first choice: one round a call, no error floor, both geometries.",
         prox="any",
     ),
-    Row(
+    _saddle(
         "ExtraGradient",
         "saddle.extra_gradient",
-        source="Beznosikov, Samokhin, Gasnikov 2020",
-        use="Changing graphs, or local steps. Stops at the accuracy of its gossip.",
-        oracle="saddle",
+        "Beznosikov, Samokhin, Gasnikov 2020",
+        "Changing graphs, or local steps. Stops at the accuracy of its gossip.",
         graphs="changing",
         exact=False,
-        prox="euclidean",
     ),
-    Row(
+    _saddle(
         "SaddleSubgradient",
         "saddle.subgradient",
-        source="Mateos-Núñez, Cortés 2015",
-        use="Non-smooth problems on bounded sets.",
-        oracle="saddle",
+        "Mateos-Núñez, Cortés 2015",
+        "Non-smooth problems on bounded sets.",
         graphs="changing",
         exact=False,
-        prox="euclidean",
     ),
-    Row(
+    _saddle(
         "SaddleSimilarity",
         "saddle.similarity",
-        source="Beznosikov, Scutari, Rogozin, Gasnikov 2021",
-        use="Nodes with very similar data.",
+        "Beznosikov, Scutari, Rogozin, Gasnikov 2021",
+        "Nodes with very similar data.",
         oracle="closure",
         convexity="strong",
-        prox="euclidean",
     ),
-    Row(
+    _saddle(
         "SaddleVR",
         "saddle.variance_reduced",
-        source="Kovalev et al. 2022",
-        use="Many rows a node: mini-batches without a noise floor.",
+        "Kovalev et al. 2022",
+        "Many rows a node: mini-batches without a noise floor.",
         oracle="closure",
-        prox="euclidean",
     ),
 )

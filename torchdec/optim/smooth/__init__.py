@@ -1,94 +1,74 @@
 """Primal methods for smooth losses."""
 
+from functools import partial
+
 from torchdec.optim.row import Row
 
+_strong = partial(Row, convexity="strong")
+
 ROWS: tuple[Row, ...] = (
-    Row(
-        "APAPC",
-        "smooth.apapc",
-        source="Kovalev, Salim, Richtárik 2020",
-        use="The fewest rounds, as a rule.",
-        convexity="strong",
-    ),
-    Row(
+    _strong("APAPC", "smooth.apapc", "Kovalev, Salim, Richtárik 2020", "The fewest rounds, as a rule."),
+    _strong(
         "OPAPC",
         "smooth.apapc",
-        source="Kovalev, Salim, Richtárik 2020",
-        use="Optimal in rounds and in gradients at once.",
-        convexity="strong",
+        "Kovalev, Salim, Richtárik 2020",
+        "Optimal in rounds and in gradients at once.",
     ),
-    Row(
-        "Mudag",
-        "smooth.mudag",
-        source="Ye, Luo, Zhou, Zhang 2020",
-        use="As few gradients as one machine needs.",
-        convexity="strong",
-    ),
-    Row(
+    _strong("Mudag", "smooth.mudag", "Ye, Luo, Zhou, Zhang 2020", "As few gradients as one machine needs."),
+    _strong(
         "DAPG",
         "smooth.dapg",
-        source="Ye, Zhou, Luo, Zhang 2020",
-        use="Accelerated, with an l1 term or a feasible set.",
-        convexity="strong",
+        "Ye, Zhou, Luo, Zhang 2020",
+        "Accelerated, with an l1 term or a feasible set.",
         prox="euclidean",
     ),
     Row(
         "PenaltySTM",
         "smooth.penalty_stm",
-        source="Gorbunov, Dvinskikh, Gasnikov 2019",
-        use="Accelerated without strong convexity; growing batches; Ax = 0.",
+        "Gorbunov, Dvinskikh, Gasnikov 2019",
+        "Accelerated without strong convexity; growing batches; Ax = 0.",
         constraint=True,
         batch_rule="linear",
     ),
-    Row(
+    _strong(
         "OGT",
         "smooth.ogt",
-        source="Song, Shi, Pu, Yan 2021",
-        use="Optimal in rounds and in gradients, with no inner loop.",
-        convexity="strong",
+        "Song, Shi, Pu, Yan 2021",
+        "Optimal in rounds and in gradients, with no inner loop.",
     ),
-    Row(
+    _strong(
         "CatalystEXTRA",
         "smooth.catalyst_extra",
-        source="Li, Lin 2020",
-        use="EXTRA accelerated, where the problem is worse conditioned than the graph.",
-        convexity="strong",
+        "Li, Lin 2020",
+        "EXTRA accelerated, where the problem is worse conditioned than the graph.",
     ),
-    Row(
+    _strong(
         "AccDNGD",
         "smooth.acc_dngd",
-        source="Qu, Li 2019",
-        use="Nesterov's method on a tracked gradient, for well connected graphs.",
-        convexity="strong",
+        "Qu, Li 2019",
+        "Nesterov's method on a tracked gradient, for well connected graphs.",
     ),
-    Row(
+    _strong(
         "DMASG",
         "smooth.dmasg",
-        source="Fallah, Gürbüzbalaban, Ozdaglar, Şimşekli, Zhu 2019",
-        use="Noisy gradients, when the noise level is unknown.",
-        convexity="strong",
+        "Fallah, Gürbüzbalaban, Ozdaglar, Şimşekli, Zhu 2019",
+        "Noisy gradients, when the noise level is unknown.",
         exact=False,
     ),
     Row(
         "NIDS",
         "smooth.nids",
-        source="Li, Shi, Yan 2019",
-        use="Simple, with one step size for every graph.",
+        "Li, Shi, Yan 2019",
+        "Simple, with one step size for every graph.",
         prox="euclidean",
         decay="noise",
     ),
-    Row(
-        "EXTRA",
-        "smooth.extra",
-        source="Shi, Ling, Wu, Yin 2015",
-        use="The classic exact baseline.",
-        decay="noise",
-    ),
+    Row("EXTRA", "smooth.extra", "Shi, Ling, Wu, Yin 2015", "The classic exact baseline.", decay="noise"),
     Row(
         "GradientTracking",
         "smooth.gradient_tracking",
-        source="Nedić, Olshevsky, Shi 2017",
-        use="Robust: changing graphs, lost links, non-convex losses.",
+        "Nedić, Olshevsky, Shi 2017",
+        "Robust: changing graphs, lost links, non-convex losses.",
         graphs="changing",
         convexity="none",
         aliases=("DIGing",),
@@ -97,8 +77,8 @@ ROWS: tuple[Row, ...] = (
     Row(
         "ConsensusAGD",
         "smooth.consensus_agd",
-        source="Rogozin, Lukoshkin, Gasnikov, Kovalev, Shulgin 2021",
-        use="Few gradients and many rounds, with the nodes' mean constants.",
+        "Rogozin, Lukoshkin, Gasnikov, Kovalev, Shulgin 2021",
+        "Few gradients and many rounds, with the nodes' mean constants.",
         graphs="changing",
         prox="euclidean",
         batch_rule="constant",
@@ -106,19 +86,19 @@ ROWS: tuple[Row, ...] = (
     Row(
         "DGD",
         "smooth.dgd",
-        source="Nedić, Ozdaglar 2009",
-        use="The simplest baseline. Stops short of the solution.",
+        "Nedić, Ozdaglar 2009",
+        "The simplest baseline. Stops short of the solution.",
         graphs="changing",
         convexity="none",
         exact=False,
         decay="noise",
     ),
-    Row("ADMM", "smooth.admm", source="Ling, Shi, Wu, Ribeiro 2015", use="The linearized ADMM baseline."),
+    Row("ADMM", "smooth.admm", "Ling, Shi, Wu, Ribeiro 2015", "The linearized ADMM baseline."),
     Row(
         "CentralizedSTM",
         "smooth.centralized_stm",
-        source="Gasnikov, Nesterov 2018",
-        use="The yardstick: exact averages, by a server or along a spanning tree.",
+        "Gasnikov, Nesterov 2018",
+        "The yardstick: exact averages, by a server or along a spanning tree.",
         reach="server",
         prox="euclidean",
         batch_rule="constant",
