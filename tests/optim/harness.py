@@ -75,13 +75,19 @@ class Rig:
             whole = net.replicate(torch.zeros(self.width, dtype=torch.float64))
             groups = [{"params": halves[0] + halves[1] if split else [whole]}]
         self.params = [p for group in groups for p in group["params"]]
-        self.opt = self.build(groups, **options)
+        self.opt, self.options = self.build(groups, **options), options
 
     def build(self, groups, **options):
         if self.row.oracle == "optimizer":
             local = torch.optim.SGD(groups, lr=0.1 / self.constants["smoothness"])
             return construct(self.name, local, self.net, {}, **options)
         return construct(self.name, groups, self.net, self.constants, **options)
+
+    def rebuilt(self, extra):
+        """The method anew, with one more parameter in its last group."""
+        groups = [{k: v for k, v in g.items() if k in ("params", "maximize")} for g in self.opt.param_groups]
+        groups[-1]["params"] = [*(p for p in groups[-1]["params"] if p is not extra), extra]
+        return self.build(groups, **self.options)
 
     def point(self):
         return torch.cat([p.detach().flatten(1) for p in self.params], dim=1)

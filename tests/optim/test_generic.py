@@ -1,6 +1,7 @@
 """Every row of the table of methods gets these tests."""
 
 import io
+import itertools
 import os
 import traceback
 
@@ -9,6 +10,7 @@ import torch
 
 from tests.optim.cases import case_of
 from tests.ranks import on_ranks
+from torchdec.optim.closure import ClosureMethod
 from torchdec.optim.table import METHODS
 
 # TORCHDEC_FAMILY=dual narrows the suite, and its launch of torchrun, to one family.
@@ -108,3 +110,67 @@ def test_a_change_travels_one_hop_per_round_at_most(name):
         plain.run(1), nudged.run(1)
     assert not torch.equal(plain.point(), nudged.point())
     assert plain.net.collectives == collectives
+
+
+@every_method
+def test_freezing_mid_run_stops_the_parameter_or_is_refused(name):
+    rig = case_of(name).start(name, split=True).run(3)
+    frozen, closure = rig.params[0].requires_grad_(False), rig.closure
+
+    def without_its_gradient(*args):
+        losses, frozen.grad = closure(*args), None
+        return losses
+
+    with rig.opt.solution():
+        before = frozen.mean(0)
+    rig.closure = without_its_gradient
+    try:
+        rig.run(25)
+    except ValueError as error:
+        assert f"was frozen after {name} was built" in str(error)
+        return
+    with rig.opt.solution():
+        torch.testing.assert_close(frozen.mean(0), before)
+
+
+@every_method
+def test_unfreezing_mid_run_trains_the_parameter_or_is_refused_and_a_new_optimizer_trains_it(name):
+    rig = case_of(name).start(name)
+    late = rig.net.replicate(torch.zeros(1, dtype=torch.float64)).requires_grad_(False)
+    rig.opt = rig.rebuilt(late)
+    rig.run(3)
+    late.requires_grad_().grad = torch.ones_like(late)
+    try:
+        rig.run(1)
+    except ValueError as error:
+        assert "build a new" in str(error)
+        if name != "ADFS":  # which takes no parameters but its problem's
+            assert late in set(rig.rebuilt(late)._flat.parameters)
+    else:
+        assert late.all()
+
+
+@every_method
+@pytest.mark.parametrize("pause", [1, 13])
+def test_loaded_weights_show_in_the_solution_or_are_warned_of_and_a_restart_takes_them(name, pause, recwarn):
+    rig = case_of(name).start(name).run(pause)
+    for p in rig.params:
+        p.detach().fill_(0.125)
+    assert rig.answer().eq(0.125).all() or "opt.restart()" in str(recwarn.pop(UserWarning).message)
+    rig.opt.restart()
+    assert rig.answer().eq(0.125).all()
+
+
+@pytest.mark.parametrize("name", [row.name for row in ROWS if issubclass(row.load(), ClosureMethod)])
+def test_calls_on_one_batch_draw_the_same_random_numbers_and_steps_do_not(name):
+    rig, calls = case_of(name).start(name), []
+    closure = rig.closure
+
+    def drawing(*args):
+        calls.append((rig.opt.steps, id(args[0]) if args else None, torch.rand(()).item()))
+        return closure(*args)
+
+    rig.closure = drawing
+    rig.run(6)
+    for earlier, later in itertools.pairwise(calls):
+        assert (earlier[2] == later[2]) == (earlier[:2] == later[:2])

@@ -13,6 +13,7 @@ from torchdec.common.checks import check_version, count
 from torchdec.data import partitions
 from torchdec.data.datasets import Collate, Rows, joined, own_datasets
 from torchdec.data.order import shuffled_slots
+from torchdec.network.marks import weighing
 from torchdec.network.network import Network
 from torchdec.network.selection import Nodes, local_rows
 
@@ -88,7 +89,21 @@ class NodeLoader:
         )
         floating = (t.dtype for t in self._rows.tensors or () if t.dtype == torch.float64)
         shares = self._sizes[net.local_nodes] * (net.nodes / len(self._dealt))
-        self.weights = torch.as_tensor(shares, dtype=next(floating, torch.float32))
+        self._weights = torch.as_tensor(shares, dtype=next(floating, torch.float32))
+
+    @property
+    def weights(self) -> torch.Tensor:
+        if self.net in weighing and self._sizes.min() < self._sizes.max():
+            warnings.warn(
+                "FedAvg(rows=...) weighs the clients by their rows already: do not also multiply the losses "
+                "by loader.weights",
+                stacklevel=2,
+            )
+        return self._weights
+
+    @weights.setter
+    def weights(self, weights: torch.Tensor) -> None:
+        self._weights = weights
 
     def __len__(self) -> int:
         """The steps of a whole epoch; under a policy, of one that starts now."""

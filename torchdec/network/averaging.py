@@ -64,8 +64,8 @@ def means(model: nn.Module, net: "Network", *, personal: bool = False) -> Iterat
         if hasattr(type(module), "_means"):  # Replicas, which know who took part
             yield from module._means()
             plain = {key: t for key, t in plain.items() if name and not key.startswith(f"{name}.")}
-    marks.warn_if_behind(plain.values())
     stacked = [plain.pop(name) for name in list(plain) if is_stacked(plain[name])]
+    marks.warn_if_behind(stacked)
     yield from ((p, net.average(p)) for p in stacked if is_trained(p))
     if net.nodes > net.transport.ranks and any(map(is_trained, plain.values())):
         raise ValueError(
@@ -84,6 +84,7 @@ def means(model: nn.Module, net: "Network", *, personal: bool = False) -> Iterat
                 stacklevel=2,
             )
     apart = set(travelling.values())
+    marks.warn_if_behind(apart)
     norms = [
         own for own in map(buffers.statistics, buffers.norm_layers(model)) if not apart.isdisjoint(own[:2])
     ]

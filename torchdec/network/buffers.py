@@ -23,9 +23,13 @@ LARGE_SPREAD = 0.5  # of the variance within a node: from here, what lies betwee
 LEARNED_ENOUGH = 0.9  # below this share of the statistics, what they started from is warned of
 
 
+def is_norm(module: nn.Module) -> bool:
+    """Whether it keeps running statistics, as BatchNorm does."""
+    return isinstance(module, _NormBase) and module.running_mean is not None
+
+
 def norm_layers(module: nn.Module) -> list[Any]:
-    """The submodules that keep running statistics, such as BatchNorm."""
-    return [sub for sub in module.modules() if isinstance(sub, _NormBase) and sub.running_mean is not None]
+    return list(filter(is_norm, module.modules()))
 
 
 def statistics(norm: Any) -> Statistics:

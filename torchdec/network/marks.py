@@ -12,12 +12,16 @@ import numpy as np
 from torch import Tensor, nn
 from torch.utils.weak import WeakTensorKeyDictionary
 
+from torchdec.network.stacked import is_stacked
+
 if TYPE_CHECKING:
     from torchdec.network.network import Network
 
 _modules = WeakTensorKeyDictionary()
 _federations = WeakTensorKeyDictionary()
 _computing: weakref.WeakKeyDictionary[Network, int] = weakref.WeakKeyDictionary()
+
+weighing: weakref.WeakSet[Network] = weakref.WeakSet()  # those whose newest optimizer weighs nodes by rows
 
 
 @dataclass
@@ -94,8 +98,8 @@ def computing(net: Network) -> int:
 
 
 def warn_if_behind(parameters: Iterable[Tensor]) -> None:
-    federation = federation_of(parameters)
-    if federation is not None and federation.current is not None:
+    behind = (p for p in parameters if getattr(_federations.get(p), "current", None) is not None)
+    if any(not is_stacked(p) or len(p) == 1 or (p != p[0]).any() for p in behind):
         warnings.warn(
             "the clients that are not sampled hold old models: for the server's model, make this call "
             "inside `with opt.solution():`",

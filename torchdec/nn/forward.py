@@ -17,6 +17,7 @@ from torchdec.nn.attributes import Attributes
 from torchdec.nn.binding import Binding, Inputs, Outcome
 from torchdec.nn.seeds import NodeSeeds, recomputing
 from torchdec.nn.strategy import NoCheckpoint, NoPaddedLookup, Way
+from torchdec.optim.local import serve_bare_optimizers
 
 
 @dataclass
@@ -95,6 +96,7 @@ class Forward:
         def note(parameter: Tensor, gradients: tuple[Tensor | None, ...]) -> None:
             if any(gradient is None for gradient in gradients):
                 mark_branching(parameter)
+                serve_bare_optimizers()
 
         for parameter, part in zip(self._binding.parameters, parts[0][0], strict=True):
             if len(parts) > 1 and getattr(part, "grad_fn", None) is not None:

@@ -23,6 +23,7 @@ from torchdec.nn.binding import Binding
 from torchdec.nn.forward import Forward, Result
 from torchdec.nn.means import Means
 from torchdec.nn.seeds import NodeSeeds
+from torchdec.optim.local import serve_bare_optimizers
 
 
 class Replicas(nn.Module):
@@ -61,6 +62,8 @@ class Replicas(nn.Module):
             if isinstance(sub, strategy.EMBEDDINGS) and sub.sparse
         ]
         self._set_sparse(self.module, False)
+        if self._sparse:
+            serve_bare_optimizers()
         self._failed: set[tuple[strategy.Way, bool, bool]] = set()
         self._prepare()
         self.register_load_state_dict_post_hook(Replicas._mark)

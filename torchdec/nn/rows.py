@@ -5,9 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdec.optim.local import serve_bare_optimizers
+
 
 def select(tensors: tuple[Tensor, ...], rows: Tensor) -> tuple[Tensor, ...]:
     """Copies of the rows. Their gradients reach `tensors` as sparse ones, which hold those rows alone."""
+    if any(tensor.requires_grad for tensor in tensors):
+        serve_bare_optimizers()
     return tuple(
         (_Select.apply if tensor.requires_grad else Tensor.__getitem__)(tensor, rows.to(tensor.device))
         for tensor in tensors

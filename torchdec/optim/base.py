@@ -14,6 +14,7 @@ from torchdec.optim import groups, table
 from torchdec.optim.flat import Flat, adopt
 from torchdec.optim.hosting import uncompiled
 from torchdec.optim.stateful import State, Stateful, check_state
+from torchdec.optim.watching import Trainable
 
 Params = ParamsT
 
@@ -66,6 +67,7 @@ class Method(Stateful):
         self._join(net)
         self._flat = Flat([p for group in trained for p in group], len(net.local_nodes))
         self._widths = [sum(p.numel() for p in group) // self._flat.rows for group in trained]
+        self._trainable = Trainable(p for group in self.param_groups for p in group["params"])
         self._written: Tensor | None = None
         self._read_groups()
         with net.transport.together():
@@ -112,9 +114,8 @@ class Method(Stateful):
         s, grad = self._begin(x), self._gradient()
         self._finish(self._iterate(s, x, grad), x, grad)
 
-    def restart(self) -> None:
-        """Forget the method's variables, and start again from the current parameters."""
-        super().restart()
+    def _forget(self) -> None:
+        super()._forget()
         self._written = None
 
     def state_dict(self) -> dict[str, Any]:
@@ -139,6 +140,9 @@ class Method(Stateful):
         if hasattr(self, "_flat"):
             raise ValueError(f"{type(self).__name__} cannot gain parameters: build a new optimizer")
         _add_param_group(self, param_group)
+
+    def _was_replaced(self) -> bool:
+        return super()._was_replaced() or (self._written is not None and self._edited(self._flat.values()))
 
     def _solution(self, s: State) -> Tensor:
         return self._answer(s, self._flat.values())
@@ -173,6 +177,8 @@ class Method(Stateful):
     def _begin(self, x: Tensor) -> State:
         name = type(self).__name__
         self._begin_step()
+        # Without variables, nothing but the mixing moves a parameter that has no gradient.
+        self._trainable.check(name, may_freeze=self._variables is not None and not vars(self._variables))
         if self._variables is None:
             constants = {k: v for k, v in vars(self).items() if isinstance(v, int | float) and k[0] != "_"}
             self.net.transport.agree({f"{name}'s {key}": f"{value:.9g}" for key, value in constants.items()})

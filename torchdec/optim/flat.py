@@ -2,13 +2,14 @@
 
 import copy
 import functools
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchdec.network import parallel
+from torchdec.network import marks, parallel
 from torchdec.network.averaging import mark_trained
 from torchdec.network.constraint import Constraint
 from torchdec.network.network import Network
@@ -17,10 +18,11 @@ from torchdec.optim.table import check_takes_constraint
 
 
 @torch.no_grad()
-def adopt(parameters: Sequence[Tensor], net: Network, user: str) -> None:
+def adopt(parameters: Sequence[Tensor], net: Network, user: str, personal: Container[Tensor] = ()) -> None:
     """Check that all ranks hold the same parameters, each with a node axis where one is needed.
 
-    Plain parameters, allowed with one node per rank, are set to rank 0's values.
+    Plain parameters, allowed with one node per rank, are set to rank 0's values, unless they are `personal`.
+    Clients that an earlier optimizer has left with old models first get its latest.
     """
     if not isinstance(net, Network):
         raise TypeError(f"{user} needs a td.Network after the parameters, got {type(net).__name__}")
@@ -29,7 +31,8 @@ def adopt(parameters: Sequence[Tensor], net: Network, user: str) -> None:
     parallel.check_shards(parameters, net)
     facts: dict[str, object] = {"the method": user, "the number of parameters": len(parameters)}
     for i, p in enumerate(parameters):
-        facts[f"the shape of parameter {i}"] = tuple(held(p).shape[is_stacked(p) :])
+        shape = tuple(held(p).shape[is_stacked(p) :])
+        facts[f"the shape of parameter {i}"] = "personal" if p in personal else shape
         facts[f"the dtype of parameter {i}"] = str(p.dtype)
         facts[f"whether parameter {i} is trained, and stacked"] = (p.requires_grad, is_stacked(p))
     net.transport.agree(facts)
@@ -45,10 +48,22 @@ def adopt(parameters: Sequence[Tensor], net: Network, user: str) -> None:
                 f"plain parameter of shape {tuple(p.shape)}, which is one node's: use "
                 "td.Replicas(model, net) or net.replicate(tensor), or start one process per node"
             )
-        if not is_stacked(p) and net.transport.ranks > 1:
+        federation = marks.federation_of([p])
+        if federation and federation.current is not None and len(federation.weights) == net.nodes:
+            catch_up([held(p) if is_stacked(p) else held(p)[None]], federation.current, net)
+        if not is_stacked(p) and net.transport.ranks > 1 and p not in personal:
             held(p).copy_(net.transport.broadcast(held(p).clone()))
         if p.requires_grad:
             mark_trained(p)
+
+
+def catch_up(tensors: Sequence[Tensor], current: np.ndarray, net: Network) -> None:
+    """Give all nodes but the `current` ones the rows of the first of those. Every rank must call this."""
+    behind = torch.from_numpy(~np.isin(net.local_nodes, current))
+    source = int(current[0]) - net.local_nodes.start
+    for rows in tensors:
+        row = rows[source].clone() if 0 <= source < len(rows) else torch.zeros_like(rows[0])
+        rows[behind] = net.transport.reduce(row.contiguous(), "sum")
 
 
 def snapshot(value: Any, device: torch.device | str = "cpu") -> Any:

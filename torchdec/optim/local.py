@@ -1,33 +1,44 @@
 """A torch optimizer as each node's own: which may step on stacked tensors, and their state by node."""
 
 import copy
+import functools
 import io
+from collections.abc import Callable
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, optim
 from torch.optim import Optimizer
+from torch.optim.optimizer import register_optimizer_step_post_hook, register_optimizer_step_pre_hook
 
 from torchdec.network.network import Network
 from torchdec.network.parallel import is_zero
 from torchdec.network.stacked import held, is_sharded, is_stacked
 from torchdec.optim.flat import snapshot
+from torchdec.optim.sampled import (
+    COUNTERS,
+    HELD,
+    Parts,
+    are_level,
+    is_counter,
+    is_entry,
+    is_uneven,
+    parameters,
+)
 
 ELEMENTWISE = (
     *(optim.SGD, optim.Adam, optim.AdamW, optim.Adamax, optim.NAdam, optim.RAdam),
     *(optim.RMSprop, optim.Adagrad, optim.Adadelta, optim.ASGD, optim.Rprop),
 )
-_COUNTERS = {"step", "mu_product", "eta", "mu"}  # their state that is one number for a whole tensor
 _PREFIX = "optimizer."
 
-
-def parameters(optimizer: Optimizer) -> list[Tensor]:
-    return [p for group in optimizer.param_groups for p in group["params"]]
+_under_way: WeakKeyDictionary[Optimizer, Parts] = WeakKeyDictionary()
 
 
 def is_elementwise(optimizer: Optimizer) -> bool:
     """Whether no entry's update reads another entry. A subclass may break that, so it must say so itself."""
-    return type(optimizer) in ELEMENTWISE or getattr(optimizer, "elementwise", False)
+    return type(optimizer) in (*ELEMENTWISE, optim.SparseAdam) or getattr(optimizer, "elementwise", False)
 
 
 def is_private(optimizer: Optimizer) -> bool:
@@ -37,13 +48,6 @@ def is_private(optimizer: Optimizer) -> bool:
 def node_rows(tensor: Tensor, parameter: Tensor) -> Tensor:
     """A view, with a node axis, of a tensor that has the parameter's shape."""
     return tensor.detach() if is_stacked(parameter) else held(tensor)[None]
-
-
-def pick_rows(tensor: Tensor, rows: Tensor) -> Tensor:
-    """Dense rows of a tensor that may be sparse along axis 0."""
-    if tensor.is_sparse and tensor.sparse_dim() == 1 and torch.equal(tensor._indices()[0], rows):
-        return tensor._values()
-    return tensor.index_select(0, rows).to_dense()
 
 
 def check(optimizer: Optimizer, net: Network, user: str) -> None:
@@ -58,36 +62,37 @@ def check(optimizer: Optimizer, net: Network, user: str) -> None:
         raise ValueError(f"{user} cannot handle a prox, such as an l1 term: remove it, or use DAPG")
 
 
-def step_rows(optimizer: Optimizer, rows: Tensor) -> None:
-    """Step on some of the local nodes, at a cost in proportion. The others keep their values and state.
-
-    Counters such as Adam's `step` go on for all nodes, even if `rows` is empty, so that no iterate depends
-    on which nodes share a process.
-    """
-    if not is_elementwise(optimizer) or any(map(is_sharded, parameters(optimizer))):  # the only node rests
-        return
-    rows = rows.to(parameters(optimizer)[0].device)
-    chosen = [p for p in parameters(optimizer) if p.grad is not None or (p.requires_grad and not len(rows))]
-    wholes = [(p.data, p.grad, _entries(optimizer, p)) for p in chosen]
-    for p, (values, grad, entries) in zip(chosen, wholes, strict=True):
-        p.grad, p.data = None, pick_rows(node_rows(values, p), rows)
-        p.grad = torch.zeros_like(p) if grad is None else pick_rows(node_rows(grad, p), rows)
-        optimizer.state[p].update(
-            {key: pick_rows(node_rows(value, p), rows) for key, value in entries.items()}
-        )
+def step_rows(optimizer: Optimizer, rows: Tensor | None) -> None:
+    """Step on the local nodes at `rows` that have a gradient, at a cost in proportion. None is all."""
+    parts = Parts(optimizer, rows)
     try:
         optimizer.step()
     finally:
-        rates = {p: group.get("lr") for group in optimizer.param_groups for p in group["params"]}
-        for p, (values, grad, entries) in zip(chosen, wholes, strict=True):
-            for key, part in _entries(optimizer, p).items():
-                if key not in entries:  # every state starts at 0, but for Rprop's step sizes
-                    entries[key] = torch.full_like(values, float(rates[p] or 0) * (key == "step_size"))
-                node_rows(entries[key], p).index_copy_(0, rows, part)
-            optimizer.state[p].update(entries)
-            node_rows(values, p).index_copy_(0, rows, p.data)
-            p.grad, p.data = None, values
-            p.grad = grad
+        parts.finish()
+
+
+@functools.cache
+def serve_bare_optimizers() -> None:
+    """Let torch's own optimizers, say of a private head, step on the gradients of sampled nodes."""
+
+    def before(optimizer: Optimizer, args: Any, kwargs: Any) -> Any:
+        if torch.compiler.is_compiling() or not is_elementwise(optimizer):
+            return None
+        after(optimizer)  # in case its last step was interrupted
+        closure: Callable[[], Any] | None = args[1] if len(args) > 1 else kwargs.get("closure")
+        if closure is not None and any(map(is_stacked, parameters(optimizer))):
+            loss = torch.enable_grad()(closure)()
+            args, kwargs = (optimizer, lambda: loss), {}
+        if is_uneven(optimizer, None):
+            _under_way[optimizer] = Parts(optimizer, None)
+        return args, kwargs
+
+    def after(optimizer: Optimizer, *_: Any) -> None:
+        if not torch.compiler.is_compiling() and optimizer in _under_way:
+            _under_way.pop(optimizer).finish()
+
+    register_optimizer_step_pre_hook(before)
+    register_optimizer_step_post_hook(after)
 
 
 def state_by_node(optimizer: Optimizer, nodes: int) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -105,15 +110,22 @@ def state_by_node(optimizer: Optimizer, nodes: int) -> tuple[dict[str, Any], dic
             others[i] = state
             continue
         for key, value in state.items():
+            if key == HELD:
+                continue
             if not isinstance(value, Tensor) or value.is_sparse or type(held(value)) is not Tensor:
                 others.setdefault(i, {})[key] = value
-            elif _has_node_axis(optimizer, params[i], key, value):
+            elif _has_node_axis(optimizer, params[i], key, value) or (
+                HELD in state and is_counter(key, value, params[i])
+            ):
                 tensors[f"{i}.{key}"] = snapshot(value)
             else:
                 tensors[f"{i}.{key}"] = snapshot(held(value)).expand(nodes, *held(value).shape).contiguous()
                 bare.setdefault(i, {})[key] = tensors[f"{i}.{key}"][0]
     has_state = [bool(stored["state"].get(i)) for i in range(len(params))]
     tensors["held"] = torch.tensor(has_state, dtype=torch.bool).repeat(nodes, 1)
+    for i in range(len(params)):
+        if HELD in stored["state"].get(i, ()):
+            tensors["held"][:, i] = stored["state"][i][HELD].cpu()
     if others:  # such as LBFGS's history or 8-bit moments, which no plain tensor of a fixed shape could hold
         torch.save(others, stream := io.BytesIO())
         tensors["others"] = torch.frombuffer(stream.getbuffer(), dtype=torch.uint8).repeat(nodes, 1)
@@ -141,11 +153,15 @@ def load_by_node(
         raw, size = tensors.pop("others")[0], int(tensors.pop("others_size")[0])
         if size:
             state = torch.load(io.BytesIO(raw[:size].cpu().numpy().tobytes()), "cpu", weights_only=True)
+    uneven = _uneven(optimizer, tensors, has_state)
     for name, rows in tensors.items():
         position, _, key = name.partition(".")
         p, holders = params[int(position)], has_state[:, int(position)].nonzero()
         if len(holders):
-            value = rows if _has_node_axis(optimizer, p, key, rows) else rows[int(holders[0])]
+            whole = _has_node_axis(optimizer, p, key, rows) or (
+                int(position) in uneven and is_counter(key, rows, p)
+            )
+            value = rows if whole else rows[int(holders[0])]
             state.setdefault(int(position), {}).setdefault(key, _laid_out(value, p, key))
     if any(i not in state for i in has_state.any(0).nonzero().flatten().tolist()):
         raise ValueError(
@@ -164,7 +180,23 @@ def load_by_node(
                 holder.state[p][key] = value
             elif isinstance(value, Tensor) and value.dtype != loaded.dtype:
                 holder.state[p][key] = value.to(loaded.device)
+    for i in uneven:
+        holder.state[params[i]][HELD] = has_state[:, i].cpu().clone()
     return {key: value for key, value in by_node.items() if not key.startswith(_PREFIX)}
+
+
+def _uneven(optimizer: Optimizer, tensors: dict[str, Tensor], has_state: Tensor) -> set[int]:
+    """The positions of the parameters whose counters must be kept by node."""
+    params = parameters(optimizer)
+    if not is_elementwise(optimizer) or not any(map(is_stacked, params)):
+        return set()
+    uneven = set((has_state.any(0) & ~has_state.all(0)).nonzero().flatten().tolist())
+    for name, rows in tensors.items():
+        position, _, key = name.partition(".")
+        p, held_here = params[int(position)], has_state[:, int(position)].any()
+        if held_here and is_stacked(p) and is_counter(key, rows, p) and not are_level(rows):
+            uneven.add(int(position))
+    return uneven
 
 
 def _holder(optimizer: Any) -> Optimizer:
@@ -174,7 +206,7 @@ def _holder(optimizer: Any) -> Optimizer:
 
 def _laid_out(value: Tensor, parameter: Tensor, key: str) -> Tensor:
     """A copy, in the parameter's memory format and sharding if it has its shape: fused kernels need that."""
-    if key in _COUNTERS or value.shape != held(parameter).shape:
+    if key in COUNTERS or value.shape != held(parameter).shape:
         return value.clone(memory_format=torch.contiguous_format)
     blank = torch.empty_like(parameter, dtype=value.dtype)
     held(blank).copy_(value)
@@ -182,14 +214,4 @@ def _laid_out(value: Tensor, parameter: Tensor, key: str) -> Tensor:
 
 
 def _has_node_axis(optimizer: Optimizer, parameter: Tensor, key: str, value: Tensor) -> bool:
-    stacked = is_stacked(parameter) and is_elementwise(optimizer)
-    return stacked and key not in _COUNTERS and value.shape == parameter.shape
-
-
-def _entries(optimizer: Optimizer, parameter: Tensor) -> dict[str, Tensor]:
-    """The state that has an entry for each of the parameter's."""
-    return {
-        key: value
-        for key, value in optimizer.state[parameter].items()
-        if isinstance(value, Tensor) and key not in _COUNTERS and value.shape == parameter.shape
-    }
+    return is_stacked(parameter) and is_elementwise(optimizer) and is_entry(key, value, parameter)

@@ -1,6 +1,7 @@
 """What every optimizer here shares: its variables, their stored form, and showing the answer."""
 
 import sys
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import SimpleNamespace
@@ -10,11 +11,12 @@ import torch
 from torch import Tensor
 
 from torchdec.common.checks import check_version
-from torchdec.network import parallel
+from torchdec.network import marks, parallel
 from torchdec.network.averaging import shown
 from torchdec.network.network import Network
 from torchdec.optim.flat import Flat, snapshot
 from torchdec.optim.hosting import forward_to_the_original
+from torchdec.optim.watching import Probe, guard_torchs_clipping, warn_of_grouping
 
 STATE_VERSION = 1
 
@@ -31,15 +33,17 @@ class Stateful(torch.optim.Optimizer):
         steps: calls of `step()` since the start.
     """
 
-    # GradScaler then calls step() after an overflow too. Skipping it would leave the neighbours waiting.
-    _step_supports_amp_scaling = True
-
     net: Network
     steps = 0
     _flat: Flat
     _variables: State | None = None
     _showing_solution = False
     _clock: int | None = None  # which graph comes next: optimizers that took turns would each miss some
+    _probes = False  # whether to watch for loaded weights, of which the answer would know nothing
+    _probe: Probe | None = None
+    _replaced = False
+    _scaled = False  # whether a GradScaler is in use
+    _stand_in: Tensor | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -47,8 +51,35 @@ class Stateful(torch.optim.Optimizer):
 
     def _join(self, net: Network) -> None:
         self.net, self._clock = net, net.clock
+        warn_of_grouping(self.param_groups)
+        marks.weighing.discard(net)
+        for group in self.param_groups:
+            marks.mark_federation(group["params"], None)
+            for parameter in group["params"]:
+                marks.mark_personal(parameter, bool(group.get("personal")))
+        if len(net.local_nodes) > 1:
+            guard_torchs_clipping()
         if "torch._dynamo" in sys.modules:  # as it is once torch's own optimizers or checkpoints are in use
             parallel.guard_distributed_checkpoints(net, Stateful)
+
+    @property
+    def _step_supports_amp_scaling(self) -> bool:
+        """GradScaler then calls step() after an overflow too. Skipping it would leave the neighbours waiting.
+
+        It asks just before it looks at the gradients, and fails if it finds none, as on an idle client.
+        """
+        self._scaled = True
+        self._show_a_gradient()
+        return True
+
+    def _show_a_gradient(self) -> None:
+        if all(p.grad is None for group in self.param_groups for p in group["params"]):
+            self._stand_in = smallest = min(self._flat.parameters, key=Tensor.numel)
+            smallest.grad = torch.zeros_like(smallest)
+
+    def _was_replaced(self) -> bool:
+        """Whether the parameters were given new values that the answer does not rest on yet."""
+        return self._replaced or (self._probe is not None and self._probe.replaced())
 
     def _solution(self, s: State) -> Tensor | None:
         """The (k, d) estimate of the solution, or None for the parameters. Must not communicate."""
@@ -62,18 +93,36 @@ class Stateful(torch.optim.Optimizer):
         point = None
         if answer is not None:
             point = self._flat.values().clone()
+            if self._was_replaced() and not torch.equal(answer, point):
+                warnings.warn(
+                    f"the parameters were replaced, but solution() shows {type(self).__name__}'s own answer: "
+                    "call opt.restart() on every rank to go on from the new values",
+                    stacklevel=3,
+                )
             self._flat.write(answer)
+            inside = Probe(self._flat.parameters)
         self._showing_solution = True
         try:
             yield
         finally:
             self._showing_solution = showing
             if point is not None:
+                lost = inside.touched() and inside.replaced()
                 self._flat.write(point)
+                if lost:
+                    warnings.warn(
+                        "weights that are loaded inside `with opt.solution()` are undone as it ends: to "
+                        "train on from them, load them outside the block and call opt.restart()",
+                        stacklevel=3,
+                    )
 
     def restart(self) -> None:
         """Forget the method's variables, and start again from the current parameters."""
-        self._variables, self.steps = None, 0
+        self._forget()
+
+    def _forget(self) -> None:
+        """Must not communicate."""
+        self._variables, self.steps, self._probe, self._replaced = None, 0, None, False
 
     def __getstate__(self) -> dict[str, Any]:
         # torch would keep only the groups. A scheduler's wrapper of `step` is bound to this instance.
@@ -91,10 +140,18 @@ class Stateful(torch.optim.Optimizer):
             parallel.warn_of_ddp(self._flat.parameters, net, name)
         if self._clock is not None:
             net.clock = self._clock
+        if self._probe is not None and self._probe.touched():
+            self._replaced = self._was_replaced()
+        if self._stand_in is not None:
+            if self._stand_in.grad is not None and not self._stand_in.grad.to_dense().any():
+                self._stand_in.grad = None
+            self._stand_in = None
 
     def _end_step(self) -> None:
         self._clock = self.net.clock
         self.steps += 1
+        if self._probes:
+            self._probe = Probe(self._flat.parameters)
 
     def _stored_variables(self) -> dict[str, Any]:
         variables = {} if self._variables is None else snapshot(vars(self._variables))
@@ -111,7 +168,7 @@ class Stateful(torch.optim.Optimizer):
     def _restore_variables(self, state: dict[str, Any]) -> None:
         device = self._flat.parameters[0].device
         variables = snapshot({**state["by_node"], **state["shared"]}, device)
-        self.steps = state["steps"]
+        self.steps, self._probe, self._replaced = state["steps"], None, False
         self._variables = State(**variables) if self.steps else None
         self.net.load_state_dict(state["network"])
         if self._clock is not None:

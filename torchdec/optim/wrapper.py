@@ -3,17 +3,19 @@
 import copy
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
+from torch.optim import LBFGS, Optimizer
 
-from torchdec.network import parallel
+from torchdec.network import marks, parallel
 from torchdec.network.averaging import mark_trained
 from torchdec.network.network import Network
+from torchdec.network.replay import replaying
 from torchdec.network.stacked import held, is_stacked, mark_stacked
-from torchdec.optim import local, table
+from torchdec.optim import local, sampled, table
 from torchdec.optim.flat import Flat, adopt
 from torchdec.optim.hosting import compiled_if_asked, uncompiled
 from torchdec.optim.stateful import State, Stateful, check_state
@@ -25,7 +27,7 @@ class Wrapper(Stateful):
     """Shares groups and state with the optimizer inside, so that a scheduler may be given either.
 
     A subclass implements `_iterate`, which calls `_local_step` and communicates. `restart()` leaves the state
-    of the optimizer inside as it is.
+    of the optimizer inside as it is. A group with `personal=True` is trained, and stays with its node.
 
     Attributes:
         optimizer: the optimizer inside.
@@ -42,10 +44,9 @@ class Wrapper(Stateful):
             raise TypeError(f"{type(optimizer).__name__} communicates by itself: use it without {name}")
         self.optimizer = optimizer
         super().__setstate__({})  # torch's hooks; its constructor would make groups of our own
-        adopt(local.parameters(optimizer), net, name)
+        adopt(local.parameters(optimizer), net, name, self._personal())
         self._join(net)
-        if row:
-            table.check_graph(row, net.schedule)
+        table.check_graph(row, net.schedule)
         local.check(optimizer, net, name)
         parallel.check_zero(optimizer, net)
         if local.is_private(optimizer):
@@ -55,10 +56,11 @@ class Wrapper(Stateful):
         self._passes_closure = not local.is_elementwise(optimizer)
         self._closure: Callable[[], Any] | None = None
         self._loss: Any = None
-        self._trained: list[int] = []  # positions of the parameters that have ever required a gradient
+        self._trained: list[int] = []  # positions of the common parameters that have ever required a gradient
         self._follow_parameters()
         if not self._trained:
-            raise ValueError(f"{name} got no parameter with requires_grad=True: unfreeze some")
+            remedy = "take some out of the personal group" if self._personal() else "unfreeze some"
+            raise ValueError(f"{name} got no parameter with requires_grad=True to share: {remedy}")
 
     @property
     def param_groups(self) -> list[dict[str, Any]]:  # type: ignore[override]
@@ -81,8 +83,9 @@ class Wrapper(Stateful):
         raise NotImplementedError
 
     def _widen(self, s: State) -> None:
-        """Adapt `s` to more trained parameters, after the user has unfrozen or added some."""
-        raise ValueError(f"{type(self).__name__} cannot gain parameters mid-run: build a new optimizer")
+        """Adapt `s` to other trained parameters, after the user has unfrozen, added or made personal some."""
+        name = type(self).__name__
+        raise ValueError(f"{name} cannot gain parameters mid-run, or lose any: build a new optimizer")
 
     def _edits_gradients(self, option: str) -> None:
         """For a subclass that reads or changes `.grad` before the local step."""
@@ -96,13 +99,16 @@ class Wrapper(Stateful):
         """The inner optimizer's step, on all local nodes or on those at `rows`, unless it overflowed."""
         if self._overflowed:
             return
-        sparse = (p.grad is not None and p.grad.is_sparse and is_stacked(p) for p in self._flat.parameters)
-        if rows is not None and (len(rows) < self._flat.rows or any(sparse)):
+        if rows is not None and not len(rows):
             if self._closure is not None:  # Lightning insists that it be called
                 self._loss = torch.enable_grad()(self._closure)()
+        elif local.is_elementwise(self.optimizer) and sampled.is_uneven(self.optimizer, rows):
             local.step_rows(self.optimizer, rows)
         elif self._closure is None:
             compiled_if_asked(self.optimizer.step)
+        elif isinstance(self.optimizer, LBFGS):  # its values at several points must share their dropout masks
+            with replaying(self._flat.parameters[0].device) as rewind:
+                self._loss = self.optimizer.step(partial(_after, rewind, self._closure))
         else:
             self._loss = self.optimizer.step(self._closure)
 
@@ -122,8 +128,7 @@ class Wrapper(Stateful):
     def advance(self) -> None:
         """`step()` without a closure, and without torch's hooks and profiler range."""
         self._begin_step()
-        if self._follow_parameters() and self._variables is not None:
-            self._widen(self._variables)
+        self._follow_parameters()
         if self._variables is None:
             self._variables = self._start()
         self._overflowed = self._unscale()
@@ -136,7 +141,9 @@ class Wrapper(Stateful):
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         """Every rank must call this alike. The new parameters start from rank 0's values."""
         self.optimizer.add_param_group(param_group)
-        adopt(self.param_groups[-1]["params"], self.net, type(self).__name__)
+        adopt(self.param_groups[-1]["params"], self.net, type(self).__name__, self._personal())
+        for parameter in self.param_groups[-1]["params"]:
+            marks.mark_personal(parameter, bool(param_group.get("personal")))
 
     def state_dict(self) -> dict[str, Any]:
         """A copy as plain data, made without communication. Tensors under "by_node" have a row per node."""
@@ -151,14 +158,20 @@ class Wrapper(Stateful):
         With plain parameters the state may also be a bare torch optimizer's, such as one saved under DDP.
         """
         if "method" not in state_dict and not any(map(is_stacked, self._flat.parameters)):
+            options = [{"personal": True} if group.get("personal") else {} for group in self.param_groups]
             self.optimizer.load_state_dict(copy.deepcopy(state_dict))
-            self.restart()
+            for group, own in zip(self.param_groups, options, strict=True):
+                group.update(own)
+            self._forget()
             return
         check_state(state_dict, type(self).__name__, self._flat.rows)
         if (saved := state_dict["optimizer"]) != type(self.optimizer).__name__:
             raise ValueError(f"this state is for {saved}, not {type(self.optimizer).__name__}: wrap {saved}")
+        groups = zip(self.param_groups, state_dict["param_groups"], strict=False)
+        if any(ours.get("personal") and not theirs.get("personal") for ours, theirs in groups):
+            raise ValueError("this state was saved without these personal layers: load the model alone")
         rest = local.load_by_node(self.optimizer, state_dict["param_groups"], state_dict["by_node"])
-        self.restart()
+        self._forget()
         self._train(state_dict["trained"])
         self._restore_variables(state_dict | {"by_node": rest})
 
@@ -175,27 +188,44 @@ class Wrapper(Stateful):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.optimizer!r}, {self.net!r})"
 
-    def _follow_parameters(self) -> bool:
-        """Take in parameters that were unfrozen or added since the last step, and say if there were any."""
-        trained = {i for i, p in enumerate(local.parameters(self.optimizer)) if p.requires_grad and p.numel()}
-        if trained.issubset(self._trained):
-            return False
-        self._train(sorted(trained.union(self._trained)))
-        return True
+    def _follow_parameters(self) -> None:
+        """Follow what was unfrozen, added or made personal since the last step."""
+        known, personal = set(self._trained), self._personal()
+        trained = [
+            i
+            for i, p in enumerate(local.parameters(self.optimizer))
+            if (i in known or (p.requires_grad and p.numel())) and p not in personal
+        ]
+        if trained == self._trained:
+            return
+        if self._variables is not None:  # before anything changes, since it may refuse
+            self._widen(self._variables)
+        self._train(trained)
+
+    def _personal(self) -> set[Tensor]:
+        return {p for group in self.param_groups if group.get("personal") for p in group["params"]}
 
     def _train(self, positions: list[int]) -> None:
         parameters, self._trained = local.parameters(self.optimizer), list(positions)
         self._flat = Flat([parameters[i] for i in positions], len(self.net.local_nodes))
         for parameter in self._flat.parameters:
             mark_trained(parameter)
+        personal = self._personal()
+        for parameter in parameters:
+            marks.mark_personal(parameter, parameter in personal)
 
     def _unscale(self) -> bool:
         """Undo GradScaler's scale, which differs between ranks, and say if a gradient overflowed."""
         if getattr(self, "found_inf", False):
             return True
         if (scale := getattr(self, "grad_scale", None)) is not None:
-            grads = [held(p.grad) for p in self._flat.parameters if p.grad is not None]
+            grads = [held(p.grad) for p in local.parameters(self.optimizer) if p.grad is not None]
             for device in {grad.device for grad in grads}:
                 dense = [g._values() if g.is_sparse else g for g in grads if g.device == device]
                 torch._foreach_div_(dense, scale.to(device).reshape(()))
         return False
+
+
+def _after(rewind: Callable[[], None], closure: Callable[[], Any]) -> Any:
+    rewind()
+    return closure()

@@ -2,15 +2,19 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.modules.module import register_module_forward_pre_hook
 
 from torchdec.common.checks import count
 from torchdec.network.draws import Draws
+from torchdec.network.marks import modules_of
 from torchdec.network.network import Network
+from torchdec.network.replay import replaying
+from torchdec.network.stacked import is_stacked
 from torchdec.optim.flat import Flat, adopt
 
 Closure = Callable[[], Any]
@@ -26,8 +30,8 @@ def estimate_smoothness(
 
     Power iteration on differences of gradients follows `steps` steps of Nesterov's method on the mean loss,
     since the start is often flatter than what lies ahead. That takes about 2 · `steps` + 20 calls of the
-    closure, and collectives but no rounds. Parameters, gradients and torch's generator are restored; buffers
-    that the closure updates are not. This is an estimate: a loss may curve more elsewhere.
+    closure, and collectives but no rounds. Parameters, gradients, random generators and the buffers of the
+    modules that ran are restored. This is an estimate: a loss may curve more elsewhere.
 
     Args:
         closure: returns the per-node losses, and may call `backward()` itself. It must use the same rows
@@ -35,12 +39,13 @@ def estimate_smoothness(
     """
     count("steps", steps, least=0)
     with _borrowed(params, net, "estimate_smoothness") as flat:
-        devices = [p.device for p in flat.parameters[:1] if p.device.type != "cpu"]
 
         def gradient(point: Tensor) -> Tensor:
             flat.write(point)
-            with torch.random.fork_rng(devices):  # the same dropout masks in every call
-                return _gradient(flat, closure)
+            with replaying(point.device) as rewind:  # the same dropout masks in every call
+                grad = _gradient(flat, closure)
+                rewind()
+            return grad
 
         x = y = flat.values().clone()
         with net.transport.together():
@@ -100,9 +105,19 @@ def _borrowed(params: Iterable[Tensor], net: Network, user: str) -> Iterator[Fla
     adopt(trained, net, user)
     flat, grads = Flat(trained, len(net.local_nodes)), [p.grad for p in trained]
     start = flat.values().clone()
+    buffers: dict[Tensor, Tensor] = {b: b.clone() for module in modules_of(trained) for b in module.buffers()}
+
+    def remember(module: torch.nn.Module, _: Any) -> None:
+        buffers.update({b: b.clone() for b in module.buffers(recurse=False) if b not in buffers})
+
+    # Parameters do not tell which plain module they belong to, so that is learned as it runs.
+    watch = nullcontext() if is_stacked(trained[0]) else register_module_forward_pre_hook(remember)
     try:
-        yield flat
+        with watch:
+            yield flat
     finally:
+        for buffer, values in buffers.items():
+            buffer.detach().copy_(values)
         flat.write(start)
         for p, grad in zip(trained, grads, strict=True):
             p.grad = grad

@@ -17,6 +17,7 @@ from torchdec.network.replay import replaying
 from torchdec.network.stacked import is_stacked
 from torchdec.optim.base import Params
 from torchdec.optim.flat import Flat, adopt
+from torchdec.optim.watching import Trainable
 
 STATE_VERSION = 1
 RESOLUTION = 32  # the least radius in units of rounding, at which an estimate is off by about a tenth
@@ -40,7 +41,7 @@ class Estimator(ABC):
         name, tensors = type(self).__name__, _tensors(params)
         # With copies of plain parameters, which only an optimizer should set to rank 0's values.
         adopt([p if is_stacked(p) else p.clone() for p in tensors], net, name)
-        trained = [p for p in tensors if p.requires_grad]
+        trained, self._trainable = [p for p in tensors if p.requires_grad], Trainable(tensors)
         if not trained:
             raise ValueError(
                 f"{name} got no parameter with requires_grad=True: build them with net.replicate, and call "
@@ -62,6 +63,7 @@ class Estimator(ABC):
         `closure()` returns each local node's loss at the parameters, as a tensor, an array or numbers.
         It runs without autograd. Fetch a batch before, not inside it.
         """
+        self._trainable.check(type(self).__name__)
         x, values = self._flat.values(), list[Tensor]()
         x = x.clone() if len(self._flat.parameters) == 1 else x  # joining several has made a copy
 

@@ -23,6 +23,7 @@ class Gossip(Wrapper):
 
     It takes the place of DistributedDataParallel, and likewise starts every node from rank 0's parameters.
     Buffers such as BatchNorm's statistics stay with their node: `net.averaging(model)` averages them too.
+    A parameter group with `personal=True` is not mixed.
 
     Args:
         overlap: send X as a step ends and use it in the next, so that it travels during the passes between.
@@ -130,8 +131,11 @@ class Gossip(Wrapper):
 
     def restart(self) -> None:
         """Drop the trackers and any exchange under way. Call it on every rank after replacing the weights."""
+        self._forget()
+
+    def _forget(self) -> None:
         self._widen(self._variables or State())
-        super().restart()
+        super()._forget()
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_message": None, "_exchange": None}

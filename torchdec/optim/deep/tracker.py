@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.optim import LBFGS, Optimizer, SparseAdam
 
+from torchdec.network.marks import mark_branching
 from torchdec.network.network import Network
 from torchdec.optim.base import State
 from torchdec.optim.local import node_rows
@@ -55,6 +56,9 @@ def feeding(s: State, positions: list[int], parameters: list[Tensor]) -> Iterato
     own = [p.grad for p in parameters]
     tracked, last = trackers(s, positions), [getattr(s, f"G{i}") for i in positions]
     used = [i for i, grad in enumerate(own) if grad is not None]
+    for p, grad in zip(parameters, own, strict=True):
+        if grad is None or grad.is_sparse:  # so that a node steps only once some gradient has reached it
+            mark_branching(p)
     torch._foreach_sub_(tracked, last)
     if len(used) < len(own):
         torch._foreach_zero_([last[i] for i, grad in enumerate(own) if grad is None])

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchdec.optim.flat import Flat
-from torchdec.optim.local import node_rows, pick_rows
+from torchdec.optim.local import node_rows
+from torchdec.optim.sampled import pick_rows
 
 
 class ChosenRows(Flat):

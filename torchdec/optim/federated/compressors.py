@@ -101,7 +101,9 @@ class Quantize(Compressor):
 
     def encode(self, x: Tensor, step: int, rows: Tensor | None = None) -> Tensor:
         norms = torch.linalg.vector_norm(x, dim=1, keepdim=True).float()
-        noise = self._draws.uniform(step, self.width, rows=rows).to(x)
+        noise = (
+            self._draws.uniform(step, self.width, rows=rows).to(x) if x.is_cpu else self._noise(x, step, rows)
+        )
         shares = (x / norms).nan_to_num_(0, 0, 0)  # a NaN still reaches the receiver, in the norm
         codes = shares.mul_(self.levels).add_(noise).floor_().clamp_(-self.levels, self.levels)
         return torch.cat([_bytes(norms), pack_bits(codes.add_(self.levels).byte(), self._bits)], 1)
@@ -109,6 +111,14 @@ class Quantize(Compressor):
     def decode(self, messages: Tensor, step: int, dtype: torch.dtype) -> Tensor:
         codes = unpack_bits(messages[:, 4:], self._bits, self.width).to(dtype).sub_(self.levels)
         return codes.mul_(_read(messages[:, :4], torch.float32).to(dtype) * (self.omega / self.levels))
+
+    def _noise(self, x: Tensor, step: int, rows: Tensor | None) -> Tensor:
+        """Uniform on the device, as a hash of each entry's place and a key that only step and node decide."""
+        keys = (self._draws.uniform(step, 1, rows=rows) * 2**53).long().to(x.device)
+        bits = keys + torch.arange(self.width, device=x.device)
+        for factor in (0x2545F4914F6CDD1D, 0x1E3779B97F4A7C15):  # odd, so that products wrap around evenly
+            bits.mul_(factor).bitwise_xor_(bits >> 32)
+        return bits.bitwise_and_(2**24 - 1).to(x.dtype).div_(2**24)
 
 
 def build_compressor(name: str, width: int, draws: Draws) -> Compressor:

@@ -1,11 +1,13 @@
+import warnings
 from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
-from torch.optim import Optimizer
+from torch import Tensor, nn
+from torch.optim import Optimizer, SparseAdam
 
 from torchdec.common.checks import count, positive
+from torchdec.network import marks
 from torchdec.network.draws import Draws
 from torchdec.network.network import Network
 from torchdec.network.server import ClientSampler, Cohort
@@ -13,11 +15,12 @@ from torchdec.optim.base import State
 from torchdec.optim.federated.chosen import ChosenRows
 from torchdec.optim.federated.compressors import build_compressor
 from torchdec.optim.federated.server_model import Factory, ServerModel
+from torchdec.optim.federated.serving import Serving
 from torchdec.optim.finite_sum.sampling import row_counts
 from torchdec.optim.wrapper import Wrapper
 
 
-class FedAvg(Wrapper):
+class FedAvg(Serving, Wrapper):
     """Federated averaging (McMahan et al. 2017) over any torch optimizer.
 
     A round's clients start from the server's model x and take `local_steps` steps to y_i. Then
@@ -25,7 +28,8 @@ class FedAvg(Wrapper):
         x' = x + the weighted mean of (y_i - x)
 
     The answer is x, which all nodes hold inside `solution()`; outside it, idle clients hold old models.
-    Buffers and the optimizer's state stay with their client.
+    The running statistics of norm layers are averaged with the weights. A client keeps its other buffers, its
+    optimizer's state and counters, and the parameter groups with `personal=True`.
 
     Args:
         clients: how many take part in a round, or their share as a float. Default: all.
@@ -35,6 +39,7 @@ class FedAvg(Wrapper):
             (DiLoCo), "adam", "adagrad", "sgd", or a function from parameters to any torch optimizer.
         server_lr: its step size.
         compressor: as for `Choco`, for the changes y_i - x. A client adds what was lost to its next message.
+        buffers: a plain model, so that its BatchNorm statistics travel. Those of `Replicas` need no mention.
 
     Attributes:
         server_optimizer: that optimizer, say for a scheduler, or None.
@@ -53,6 +58,7 @@ class FedAvg(Wrapper):
         server_lr: float | None = None,
         compressor: str | None = None,
         seed: int | None = None,
+        buffers: nn.Module | None = None,
     ) -> None:
         super().__init__(optimizer, net)
         self.local_steps, self._cohort = count("local_steps", local_steps), ClientSampler(net, clients, seed)
@@ -73,16 +79,15 @@ class FedAvg(Wrapper):
             "compressor": compressor,
         }
         net.transport.agree({f"FedAvg's {name}": value for name, value in settings.items()})
-
-    @property
-    def active_nodes(self) -> Tensor:
-        """Those of `net.local_nodes` that take the next step. The others need no gradient."""
-        return self._cohort(self.steps // self.local_steps).rows + self.net.local_nodes.start
+        self._serve(self._weights, buffers)
+        if self._weights.min() < self._weights.max():
+            marks.weighing.add(net)
 
     def _start(self) -> State:
         if self._flat.widths != self._server.flat.widths:
             self._widen(State())
         first = self._view(torch.zeros(1, dtype=torch.int64)).values().clone()
+        self._server.follow(self._flat)
         self._server.restart(self.net.transport.broadcast(first))
         return State(E=first.new_zeros(self._flat.rows, self._flat.width)) if self._compressor else State()
 
@@ -90,24 +95,32 @@ class FedAvg(Wrapper):
         round, done = divmod(self.steps, self.local_steps)
         cohort = self._cohort(round)
         clients = self._view(cohort.rows)
-        if round and not done and (self.server_optimizer or self._compressor or self.proximal):
-            self._refuse_edits(clients)
+        if self.server_optimizer or self._compressor or self.proximal:
+            self._refuse_edits(clients, at_start=round > 0 and not done)
         if self.proximal and self._closure is not None:
             self._closure = partial(self._with_proximal_term, self._closure, clients)
         elif self.proximal:
             clients.add_to_gradients(self.proximal * self._drift(clients))
+            for p in clients.parameters if isinstance(self.optimizer, SparseAdam) else ():
+                if p.grad is not None and not p.grad.is_sparse:  # it takes no others
+                    p.grad = p.grad.to_sparse(1)
         self._local_step(cohort.rows)
         if done + 1 == self.local_steps:
-            self._server.move(self._mean_change(s, cohort, clients, round))
+            self._server.move(self._mean_change(s, cohort, clients, round), self._frozen())
             upcoming = self._cohort(round + 1).rows
             self._view(upcoming).write(self._server.flat.values().expand(len(upcoming), -1))
+            self._end_round(s, cohort)
 
     def _mean_change(self, s: State, cohort: Cohort, clients: ChosenRows, round: int) -> Tensor:
         if self._compressor is None:
             return cohort.mean(clients.by_parameter(), self._weights) - self._server.flat.values()[0]
         changes = self._drift(clients)
         decode = partial(self._compressor.decode, step=round, dtype=changes.dtype)
-        messages = self._compressor.encode(changes.add_(s.E[cohort.rows]), round, cohort.rows)
+        changes.add_(s.E[cohort.rows])
+        for block, frozen in zip(changes.split(self._flat.widths, 1), self._frozen(), strict=True):
+            if frozen:  # or it would take up the message, and its error would grow for ever
+                block.zero_()
+        messages = self._compressor.encode(changes, round, cohort.rows)
         s.E[cohort.rows] = changes.sub_(decode(messages))
         return cohort.mean_of_packed(messages, decode, self._weights)
 
@@ -122,10 +135,14 @@ class FedAvg(Wrapper):
         if self._variables is not None:
             if hasattr(self._variables, "E") != (self._compressor is not None):
                 raise ValueError("this state was saved with another compressor: build FedAvg as it was")
+            self._server.follow(self._flat)
             self._server.load_state_dict(state_dict["server"])
 
     def _view(self, rows: Tensor) -> ChosenRows:
         return ChosenRows(self._flat.parameters, self._flat.rows, rows)
+
+    def _frozen(self) -> list[bool]:
+        return [not p.requires_grad for p in self._flat.parameters]
 
     def _drift(self, clients: ChosenRows) -> Tensor:
         return clients.values() - self._server.flat.values()
@@ -136,10 +153,15 @@ class FedAvg(Wrapper):
         clients.add_to_gradients(self.proximal * drift)
         return loss + self.proximal / 2 * drift.square().sum()
 
-    def _refuse_edits(self, clients: ChosenRows) -> None:
-        rounding = max(torch.finfo(p.dtype).eps for p in clients.parameters)
-        if (self._drift(clients).abs() > rounding * (1 + self._server.flat.values().abs())).any():
-            raise RuntimeError(
-                "the parameters changed since the last round, and FedAvg would pull them back to the "
-                "server's model: call opt.restart() on every rank to go on from the new values"
-            )
+    def _refuse_edits(self, clients: ChosenRows, *, at_start: bool) -> None:
+        """Within a round new values may be a projection, which is sound. There they draw only a warning."""
+        message = (
+            "the parameters changed since the last step, and FedAvg would pull them back to the server's "
+            "model: call opt.restart() on every rank to go on from the new values"
+        )
+        if at_start:
+            rounding = max(torch.finfo(p.dtype).eps for p in clients.parameters)
+            if (self._drift(clients).abs() > rounding * (1 + self._server.flat.values().abs())).any():
+                raise RuntimeError(message)
+        elif self._replaced:
+            warnings.warn(message, stacklevel=2)

@@ -1,15 +1,17 @@
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchdec.common.checks import count
 from torchdec.network.network import Network
 from torchdec.network.server import ClientSampler
 from torchdec.optim.base import Method, Params, State
 from torchdec.optim.federated.chosen import ChosenRows
+from torchdec.optim.federated.serving import Serving
 from torchdec.optim.steps import descend, step_size
 
 
-class Scaffold(Method):
+class Scaffold(Serving, Method):
     """Federated averaging without client drift (Karimireddy et al. 2019). From c = c_i = 0:
 
         a round's clients start at y_i = x, and repeat `local_steps` times  y_i -= lr (g_i - c_i + c)
@@ -21,6 +23,7 @@ class Scaffold(Method):
     Args:
         lr: default 1/L, and 1/(2L) where clients are sampled.
         clients: how many take part in a round, or their share as a float. Default: all.
+        buffers: as for `FedAvg`.
     """
 
     _follows_edits = True
@@ -36,20 +39,17 @@ class Scaffold(Method):
         local_steps: int = 10,
         clients: float | None = None,
         seed: int | None = None,
+        buffers: nn.Module | None = None,
     ) -> None:
         self._cohort = ClientSampler(net, clients, seed)
         self.clients, self.local_steps = self._cohort.clients, count("local_steps", local_steps)
         super().__init__(params, net, lr=step_size(lr, smoothness, 1 if self.clients == net.nodes else 0.5))
         self._flat = ChosenRows(self._flat.parameters, self._flat.rows)
-
-    @property
-    def active_nodes(self) -> Tensor:
-        """Those of `net.local_nodes` that take the next step. The others need no gradient."""
-        return self._cohort(self.steps // self.local_steps).rows + self.net.local_nodes.start
+        self._serve(np.ones(net.nodes), buffers)
 
     def advance(self) -> None:
         # `_iterate` gets and gives the rows of the round's clients only.
-        self._flat.chosen = self._cohort(self.steps // self.local_steps).rows
+        self._flat.chosen = self._clients().rows
         try:
             super().advance()
         finally:
@@ -72,6 +72,7 @@ class Scaffold(Method):
         x, change = cohort.mean([y, s.G[rows] - s.C[rows]]).chunk(2)
         s.server = [x.clone(), c.add(change, alpha=self.clients / self.net.nodes)]
         s.C[rows], s.G[rows] = s.G[rows], 0
+        self._end_round(s, cohort)
         self._flat.chosen = self._cohort(round + 1).rows
         return x.expand(len(self._flat.chosen), -1)
 

@@ -44,18 +44,26 @@ class ServerModel:
                 "server_optimizer that updates each entry on its own, such as 'nesterov'"
             )
 
+    def follow(self, clients: Flat) -> None:
+        """Take the device and dtype of a model that was moved after the optimizer was built."""
+        for own in self.flat.parameters:
+            own.grad, own.data = None, own.data.to(clients.parameters[0].device, clients.dtype)
+
     def restart(self, values: Tensor) -> None:
         self.flat.write(values)
         if self.optimizer:
             self.optimizer.state.clear()
 
-    def move(self, change: Tensor) -> None:
-        """Step with minus the clients' mean `change` as the gradient."""
-        if self.optimizer is None:
-            self.flat.write(self.flat.values() + change)
-        else:
-            self.flat.write_gradients(-change[None])
+    def move(self, change: Tensor, frozen: list[bool]) -> None:
+        """Step with minus the clients' mean `change` as the gradient. What is `frozen` stays as it is."""
+        parts = zip(self.flat.parameters, change.split(self.flat.widths), frozen, strict=True)
+        moving = {own: part.view(own.shape) for own, part, stays in parts if not stays}
+        if self.optimizer is not None:
+            for own in self.flat.parameters:
+                own.grad = -moving[own] if own in moving else None
             self.optimizer.step()
+        elif moving:
+            torch._foreach_add_([own.detach() for own in moving], list(moving.values()))
 
     def state_dict(self) -> dict[str, Any]:
         state = self.optimizer and snapshot(self.optimizer.state_dict())
