@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchdec.optim.flat import Flat
+from torchdec.network.stacked import held
+from torchdec.optim.flat import Flat, like_parameter
 from torchdec.optim.local import node_rows
 from torchdec.optim.sampled import pick_rows
 
@@ -31,7 +32,8 @@ class ChosenRows(Flat):
         """`values()` as a matrix for each parameter, which saves the copy that joins them."""
         rows = self._some()
         if rows is None:
-            return [p.detach().reshape(self.rows, -1).to(self.dtype) for p in self.parameters]
+            parts = zip(self.parameters, self.widths, strict=True)
+            return [held(p).reshape(self.rows, width).to(self.dtype) for p, width in parts]
         return [block.to(self.dtype) for block in self._pick(self.parameters, rows)]
 
     def write(self, matrix: Tensor) -> None:
@@ -47,7 +49,7 @@ class ChosenRows(Flat):
             if not p.requires_grad or not len(block):
                 continue
             if rows is None:
-                p.grad = block.reshape(p.shape) if p.grad is None else block.reshape(p.shape) + p.grad
+                p.grad = like_parameter(block, p) if p.grad is None else like_parameter(block, p) + p.grad
             elif p.grad is None or p.grad.is_sparse:
                 p.grad = (
                     sparse_rows(block, rows, p) if p.grad is None else p.grad + sparse_rows(block, rows, p)
@@ -66,9 +68,9 @@ class ChosenRows(Flat):
 
     def _pick(self, tensors: Sequence[Tensor | None], rows: Tensor) -> list[Tensor]:
         return [
-            p.new_zeros(len(rows), width)
+            held(p).new_zeros(len(rows), width)
             if tensor is None or not len(rows)
-            else pick_rows(tensor.detach(), rows).reshape(len(rows), width)
+            else pick_rows(held(tensor), rows).reshape(len(rows), width)
             for p, tensor, width in zip(self.parameters, tensors, self.widths, strict=True)
         ]
 
