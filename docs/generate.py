@@ -2,70 +2,146 @@
 
 import inspect
 import re
+from functools import cached_property
 from itertools import groupby
 from pathlib import Path
 
+from torch.optim.optimizer import ParamsT
+
 import torchdec as td
+from torchdec import estimators
+from torchdec.network.transport import Transport
 from torchdec.optim.row import GRAPHS
 from torchdec.optim.table import METHODS
+from torchdec.run.api import Result
 from torchdec.run.config import Config
+from torchdec.run.trained import Model
+from torchdec.topology.spectrum import Spectrum
 
 ROOT = Path(__file__).parents[1]
 MARK = "<!-- The rest is written by `make docs`. -->"
 PACKAGES = ("data", "nn", "optim", "oracles", "ot", "problems", "prox")
 
-# The methods that a release keeps, where a class has more than its constructor, its call and torch's own.
+# The methods and attributes that a release keeps, beside a class's constructor, its call and torch's own.
 MEMBERS = {
-    "Network": "mix laplacian consensus average gather replicate averaged state_dict load_state_dict",
+    "Network": "mix laplacian consensus average total gather replicate averaged averaging state_dict "
+    "load_state_dict nodes local_nodes node_ids spectrum rounds bytes_sent collectives transport",
+    "Network.spectrum": "lambda_max lambda_min chi gap",
+    "Network.transport": "rank ranks",
     "Constraint": "project",
-    "Replicas": "forward average",
+    "Replicas": "forward average module vectorized",
     "Monitor": "log image close",
-    "data.NodeLoader": "draw state_dict load_state_dict",
+    "Result": "summary history notes model folder",
+    "Model": "predict predict_proba decision_function name classes state",
+    "data.NodeLoader": "draw state_dict load_state_dict shards steps weights",
     "nn.WassersteinBarycenter": "forward",
-    "oracles.TwoPoint": "backward",
-    "oracles.Conjugate": "backward",
+    "optim.Method": "step advance solution restart state_dict load_state_dict _start _iterate _answer "
+    "net steps _lr _prox",
     "optim.EXTRA": "step solution restart state_dict load_state_dict",
-    "problems.Logistic": "groups backward losses measure export",
+    "optim.ACSA": "finished batch_size",
+    "optim.Sliding": "finished planned_steps",
+    "optim.AccVREXTRA": "sample_gradients",
+    "optim.SPAG": "on_server",
+    "optim.FedAvg": "active_nodes server_optimizer",
+    "optim.Scaffold": "active_nodes",
+    "oracles.TwoPoint": "backward state_dict load_state_dict function_values relative_variance",
+    "oracles.Conjugate": "backward",
+    "oracles.RidgeConjugate": "backward draw variance",
+    "oracles.SampledConjugate": "backward",
+    "oracles.Regularization": "backward",
+    "oracles.ConvexityShift": "backward smoothness strong_convexity",
+    "oracles.ConstantBatch": "for_accuracy",
+    "oracles.LinearBatch": "for_accuracy",
+    "ot.BarycenterResult": "barycenter converged error rounds",
+    "ot.StreamingBarycenter": "update",
+    "problems.Logistic": "groups backward losses measure export x smoothness strong_convexity similarity "
+    "variance",
+    "prox.Prox": "__call__ value",
+    "estimators.Classifier": "fit predict predict_proba decision_function classes_ result_ n_iter_",
+    "estimators.Regressor": "fit predict result_ n_iter_",
 }
+# Classes that a user meets, and never builds.
+RETURNED = {"Result": Result, "Model": Model, "Network.spectrum": Spectrum, "Network.transport": Transport}
 
 
 def public_objects():
     """Each public function and class under its shortest name."""
     objects = {name: getattr(td, name) for name in td.__all__ if name not in PACKAGES}
-    for package in PACKAGES:
-        module = getattr(td, package)
+    for package, module in {
+        **{name: getattr(td, name) for name in PACKAGES},
+        "estimators": estimators,
+    }.items():
         objects |= {f"{package}.{name}": getattr(module, name) for name in module.__all__}
     return objects
 
 
-def signature(function):
-    """Names, kinds and defaults of the arguments."""
+def signature(function, *, typed=False):
+    """Names, kinds and defaults of the arguments, and with `typed` their types."""
     if function is td.optim.State:  # its base is written in C
         return "(**variables)"
-    parameters = inspect.signature(function).parameters.values()
-    bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
-    return str(inspect.Signature(bare))
+    whole = inspect.signature(function)
+    parameters = [p for p in whole.parameters.values() if p.name != "self"]
+    if not typed:
+        return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+    returned = whole.empty if inspect.isclass(function) else whole.return_annotation
+    shown = [str(p) for p in parameters]
+    keywords = [i for i, p in enumerate(parameters) if p.kind is p.KEYWORD_ONLY]
+    if keywords and not any(p.kind is p.VAR_POSITIONAL for p in parameters):
+        shown.insert(keywords[0], "*")
+    shown = [_short(text) for text in shown]
+    inside = ", ".join(shown) if sum(map(len, shown)) < 70 else "".join(f"\n    {p}," for p in shown) + "\n"
+    return f"({inside})" + (
+        "" if returned is whole.empty else f" -> {_short(inspect.formatannotation(returned))}"
+    )
+
+
+def members(name):
+    """The pinned methods of a class by name, and the names of its pinned attributes."""
+    kind, methods, attributes = (public_objects() | RETURNED)[name], {}, []
+    for member in MEMBERS.get(name, "").split():
+        if inspect.isroutine(value := getattr(kind, member, None)) and callable(value):
+            methods[member] = value
+            continue
+        sources = "".join(inspect.getsource(base) for base in kind.__mro__ if "torchdec" in base.__module__)
+        if not (hasattr(kind, member) or re.search(rf"self\.{member}\b|\n    {member}: ", sources)):
+            raise AttributeError(f"{name} has lost its public attribute {member}")
+        attributes.append(member)
+    return methods, attributes
 
 
 def public_signatures():
-    objects = public_objects()
-    calls = {name: signature(value) for name, value in objects.items()}
-    for owner, names in MEMBERS.items():
-        calls |= {f"{owner}.{name}": signature(getattr(objects[owner], name)) for name in names.split()}
+    calls = {name: signature(value) for name, value in public_objects().items()}
+    for owner in MEMBERS:
+        calls |= {f"{owner}.{name}": signature(method) for name, method in members(owner)[0].items()}
     return calls
 
 
+def public_attributes():
+    return sorted(f"{owner}.{name}" for owner in MEMBERS for name in members(owner)[1])
+
+
 def api_reference():
-    lines, seen = [], {}
-    for name, value in public_objects().items():
-        if (first := seen.setdefault(value, name)) != name:
-            lines += [f"## `td.{name}`", f"The same as `td.{first}`."]
+    lines, seen, index = [], {}, {}
+    for name, value in (public_objects() | RETURNED).items():
+        package = "returned" if name in RETURNED else name.rpartition(".")[0] or "td"
+        title = name if name in RETURNED else f"{'td' if package in ('td', *PACKAGES) else 'torchdec'}.{name}"
+        index.setdefault(package, []).append(f"[{name.split('.')[-1]}](#{title.replace('.', '').lower()})")
+        lines.append(f"## `{title}`")
+        if (first := seen.setdefault(value, title)) != title:
+            lines.append(f"The same as `{first}`.")
             continue
-        lines += [f"## `td.{name}`", _block(f"td.{name}{signature(value)}", value)]
-        for member in MEMBERS.get(name, "").split():
-            method = getattr(value, member)
-            lines.append(_block(f".{member}{signature(method)}", method))
-    return "\n\n".join(lines)
+        lines.append(_block(title + ("" if name in RETURNED else signature(value, typed=True)), value))
+        methods, attributes = members(name)
+        if name != "optim.EXTRA":  # its methods are those of optim.Method
+            lines += [
+                _block(f".{key}{signature(method, typed=True)}", method) for key, method in methods.items()
+            ]
+        for key in attributes:
+            if isinstance(attribute := getattr(value, key, None), property | cached_property):
+                lines.append(_block(f".{key}", attribute))
+        lines += [f"Public attributes: {', '.join(f'`{key}`' for key in attributes)}."] * bool(attributes)
+    contents = "\n".join(f"- **{package}**: {', '.join(links)}" for package, links in index.items())
+    return "\n\n".join([contents, *lines])
 
 
 def method_list():
@@ -107,8 +183,14 @@ def generated_files():
     return files
 
 
+def _short(text):
+    """Types without their modules, and torch's long union for parameters by its name."""
+    text = text.replace(inspect.formatannotation(ParamsT), "ParamsT")
+    return re.sub(r"\b[a-z_][\w.]*\.(?=[A-Za-z_])", "", text)
+
+
 def _block(call, value):
-    text = re.sub(r"\n{3,}", "\n\n", inspect.cleandoc(value.__doc__ or ""))
+    text = re.sub(r"\n{3,}", "\n\n", inspect.getdoc(value) or "")
     return f"```text\n{call}\n\n{text}".rstrip() + "\n```"
 
 

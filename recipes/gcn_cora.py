@@ -3,6 +3,7 @@
 A torch-geometric GCN on a ring of 8 nodes. Each holds one subgraph, cut along communities, and so sees only
 a few classes; the averaged model is tested on the whole graph. The default graph is generated.
 --cora FOLDER reads FOLDER/Cora/raw, and downloads it if it is missing. It runs under torchrun unchanged.
+Needs the geometric extra.
 """
 
 import argparse
@@ -10,12 +11,9 @@ import argparse
 import networkx as nx
 import torch
 import torch.nn.functional as F
+import torch_geometric as pyg
 
 import torchdec as td
-from torchdec.common.checks import import_extra
-from torchdec.data.preparing import open_in_turns
-
-pyg = import_extra("torch_geometric", "geometric", "this recipe")
 
 
 class GCN(torch.nn.Module):
@@ -88,7 +86,7 @@ if __name__ == "__main__":
 
     torch.manual_seed(0)
     net = td.Network("ring", nodes=args.nodes)
-    graph = open_in_turns(cora, args.cora, net.transport) if args.cora else generated()
+    graph = td.data.open_in_turns(cora, args.cora, net.transport) if args.cora else generated()
     with td.Monitor(args.out, net) as monitor:
         score = train(graph, net, monitor, steps=args.steps, track=args.track)
     if 0 in net.local_nodes:

@@ -2,6 +2,7 @@
 
 A torchvision ResNet-18, one node per process, on GPUs if there are any. The default data is scikit-learn's
 digits. --data MNIST or --data CIFAR10 reads the files in --data-root, and downloads them if they are missing.
+Needs the vision extra.
 """
 
 import argparse
@@ -11,10 +12,9 @@ import torch
 import torch.nn.functional as F
 from sklearn.datasets import load_digits
 from torch.utils.data import DataLoader, Subset, TensorDataset
+from torchvision import models
 
 import torchdec as td
-from torchdec.common.checks import import_extra
-from torchdec.data.vision import load_vision
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--data", default="digits")
@@ -32,7 +32,7 @@ if args.data == "digits":
     pixels, labels = load_digits(return_X_y=True)
     arrays, shape = (pixels[:1500] / 16, labels[:1500], pixels[1500:] / 16, labels[1500:]), (1, 8, 8)
 else:
-    *arrays, shape = load_vision(args.data, args.data_root, net.transport)
+    *arrays, shape = td.data.load_vision(args.data, args.data_root, net.transport)
 train, test = (
     TensorDataset(torch.as_tensor(x).float().view(-1, *shape), torch.as_tensor(y))
     for x, y in (arrays[:2], arrays[2:])
@@ -41,7 +41,6 @@ loader = td.data.NodeLoader(train, net, args.batch_size)
 test_share = DataLoader(Subset(test, range(node, len(test), net.nodes)), batch_size=256)
 
 torch.manual_seed(0)
-models = import_extra("torchvision.models", "vision", "this recipe")
 model = models.resnet18(num_classes=int(train.tensors[1].max()) + 1)
 model.conv1 = torch.nn.Conv2d(shape[0], 64, 3, padding=1, bias=False)  # the stock one is for large images
 model.to(device)

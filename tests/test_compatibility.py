@@ -1,6 +1,8 @@
 """What was released keeps working: see tests/stored/README.md."""
 
+import importlib
 import json
+import re
 import shutil
 import tempfile
 from pathlib import Path
@@ -9,8 +11,9 @@ import pytest
 import torch
 import typer
 
-from docs.generate import public_signatures
+from docs.generate import MEMBERS, public_attributes, public_objects, public_signatures
 from tests.commands import assert_same_result, result_of
+from tests.ranks import ROOT
 from tests.run.training import Script
 from torchdec.cli import app
 from torchdec.run.config import Config
@@ -33,6 +36,7 @@ def interface():
     return {
         "signatures": public_signatures(),
         "names": {
+            "attributes": public_attributes(),
             "config keys": sorted(Config.model_fields),
             **{f"{name} --json": sorted(result) for name, result in fields.items()},
             **{
@@ -47,6 +51,38 @@ def interface():
 
 def test_the_public_interface_is_the_pinned_one():
     assert interface() == json.loads((STORED / "interface.json").read_text())
+
+
+def test_the_manual_and_the_recipes_use_public_names_only():
+    pages = [page for page in (ROOT / "docs").glob("*.md") if page.name != "api.md"]
+    text = "\n".join(
+        path.read_text() for path in (ROOT / "README.md", *pages, *(ROOT / "recipes").rglob("*.py"))
+    )
+    assert set(re.findall(r"(?:from|import) torchdec\.(\w+)", text)) <= {"estimators", "integrations"}
+    names = {*public_objects(), *(name.partition(".")[0] for name in public_objects()), "__version__"}
+    assert {name for name in re.findall(r"\btd\.(\w+(?:\.\w+)?)", text) if name not in names} <= {
+        f"{owner}.{member}" for owner, members in MEMBERS.items() for member in members.split()
+    }
+    owners = {"net": "Network", "opt(?:imizer)?": "optim.", "loader": "data.NodeLoader", "monitor": "Monitor"}
+    torchs = {*dir(torch.optim.Optimizer), "param_groups", "elementwise"}  # a user sets the last on their own
+    for variable, owner in owners.items():
+        pinned = {
+            name for key, members in MEMBERS.items() if key.startswith(owner) for name in members.split()
+        }
+        assert set(re.findall(rf"\b{variable}\.([a-z_]+)", text)) - torchs <= pinned
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("common.checks.import_extra", "data.preparing.open_in_turns", "data.vision.load_vision"),
+        *("optim.table.find", "optim.base.Method", "optim.base.State"),
+        *("optim.steps.descend", "optim.steps.step_size"),
+    ],
+)
+def test_what_the_released_recipes_and_manual_import_is_still_there(name):
+    module, _, member = name.rpartition(".")
+    assert callable(getattr(importlib.import_module(f"torchdec.{module}"), member))
 
 
 @pytest.fixture

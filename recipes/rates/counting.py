@@ -1,30 +1,33 @@
 """Three ways to find what a method spends on an accuracy. Each runs it, and returns (rounds, calls)."""
 
+import inspect
 import math
 
 import torch
 
 import torchdec as td
-from torchdec.optim import table
 
 MOST_STEPS = 100_000
 RESOLUTION = 1.06  # of the searches for a budget or a batch
 PATIENCE = 1.5  # a noisy run may take this many times the steps of an exact one
+DUAL = ("ADOM", "SSDA", "MSDA", "SPDSTM", "SSTMsc", "ACSA", "ACSA2", "RRMA", "RestartedRRMA")
+ZEROTH_ORDER = ("ZOSA", "RestartedZOSA")
 
 
 class Run:
-    """A method on an instance, with the oracle that its row in the table of methods names.
+    """A method on an instance, with the oracle that it takes.
 
     `noise` is the variance of Gaussian noise on each node's oracle, summed over the coordinates.
     """
 
     def __init__(self, method, instance, net, noise=0.0, **options):
-        row, self.instance, self.net = table.find(method), instance, net
+        kind, self.instance, self.net = getattr(td.optim, method), instance, net
         self.x = net.replicate(torch.zeros(instance.width, dtype=torch.float64))
-        constants = {name: value for name, value in instance.constants.items() if name in row.keywords()}
-        self.opt = row.load()([self.x], net, **constants, **options)
-        self.oracle = instance.conjugate if row.oracle == "conjugate" else instance.gradient
-        self.estimator = td.oracles.TwoPoint([self.x], net, radius=1e-4) if row.oracle == "values" else None
+        accepted = inspect.signature(kind).parameters
+        constants = {name: value for name, value in instance.constants.items() if name in accepted}
+        self.opt = kind([self.x], net, **constants, **options)
+        self.oracle = instance.conjugate if method in DUAL else instance.gradient
+        self.estimator = td.oracles.TwoPoint([self.x], net, radius=1e-4) if method in ZEROTH_ORDER else None
         self.deviation, self.generator = math.sqrt(noise / instance.width), torch.Generator().manual_seed(0)
         self.first_round = net.rounds
 

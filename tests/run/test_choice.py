@@ -5,6 +5,7 @@ import pytest
 from sklearn.datasets import load_digits
 from sklearn.linear_model import Lasso
 
+import torchdec as td
 from torchdec.run.config import Config
 from torchdec.run.job import Trial
 from torchdec.run.setting import prepare
@@ -141,6 +142,15 @@ def test_a_falling_step_lowers_the_floor_of_single_rows():
 def test_apapc_takes_several_rounds_a_step_on_a_badly_conditioned_graph():
     assert trial(graph="path", nodes=30, l2=1.0).plan.method.consensus_rounds > 1
     assert trial().plan.method.consensus_rounds == 1
+
+
+def test_apapcs_rounds_are_noted_and_python_can_ask_for_the_same():
+    run = trial(nodes=64, l2=1.0)
+    assert any("consensus_rounds=5" in note for note in run.plan.notes)
+    constants = {"smoothness": run.problem.smoothness, "strong_convexity": 1.0}
+    for asked, rounds in (("auto", 5), (None, 1)):
+        method = td.optim.APAPC(run.problem.groups(), run.net, consensus_rounds=asked, **constants)
+        assert method.consensus_rounds == rounds
 
 
 def test_a_very_slow_directed_graph_is_noted():

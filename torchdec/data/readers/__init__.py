@@ -1,4 +1,4 @@
-"""Table files. The content tells the format, so a file's name does not matter. Nothing is unpickled."""
+"""Table files. The content tells the format, unless the name says LIBSVM or ARFF. Nothing is unpickled."""
 
 import io
 import zipfile
