@@ -6,6 +6,7 @@ import os
 import re
 import signal
 import sys
+import tempfile
 import types
 from pathlib import Path
 
@@ -150,6 +151,7 @@ def test_a_median_needs_no_target_and_predicts_nothing():
         (lambda: td.train("digits", batchsize=3), "unknown setting 'batchsize': did you mean 'batch_size'"),
         (lambda: td.train("digits", method="APAPC", lr=0.1), "leave out `lr`"),
         (lambda: td.train("digits", method=torch.optim.SGD), "subclass of td.optim.Method"),
+        (lambda: td.train("digits", options={"form": (1, 2)}), "option 'form' must be a number"),
         (lambda: td.train("digits", checkpoint_every=5), "add `out`"),
         (lambda: td.train("digits", resume=True), "needs the `out`"),
         (lambda: td.train("digits", method=ExactDiffusion, l1=0.1), "cannot handle an l1 term.*prox="),
@@ -265,6 +267,12 @@ def ranks_python():
     return [result.summary for result in (trained, *compared.values())], trained.model.predict_proba(mixed())
 
 
+def ranks_load_at_once():
+    folder = td.Network("ring").transport.gather_objects(tempfile.mkdtemp())[0]
+    trained = td.train(X, VALUES > 0, steps=5, out=folder, **QUICK)
+    assert_array_equal(td.load_model(folder).predict_proba(X), trained.model.predict_proba(X))
+
+
 def ranks_unlike_tables():
     with pytest.raises(ValueError, match="disagree about the data's checksum"):
         td.train(X + int(os.environ["RANK"]), VALUES > 0, **QUICK)
@@ -278,3 +286,4 @@ def test_ranks_give_the_simulations_results_and_refuse_unlike_tables():
             for key in ("loss", "consensus_error", "accuracy", "bytes_sent", "samples"):
                 assert actual[key] == pytest.approx(expected[key], rel=1e-8, abs=1e-12)
     on_ranks(ranks_unlike_tables)
+    on_ranks(ranks_load_at_once)

@@ -142,7 +142,14 @@ def _plain(key: str, value: Any, data: Any = None) -> Any:
     if key == "target" and np.isscalar(value):
         return _column_name(value, data)
     if key == "options" and isinstance(value, dict):
-        return {name: _plain("", each) for name, each in value.items()}
+        options = {name: _plain("", each) for name, each in value.items() if each is not None}
+        for name in (name for name, each in options.items() if not isinstance(each, int | float | str)):
+            raise TypeError(
+                f"the option {name!r} must be a number, a boolean or a text: set it in a subclass"
+            )
+        return options
+    if key == "device":
+        return str(value)
     if key == "graph" and isinstance(value, list | tuple) and all(map(is_path, value)):
         return list(map(os.fspath, value))
     return value.item() if isinstance(value, np.generic) else os.fspath(value) if is_path(value) else value
@@ -160,6 +167,7 @@ def _is_text(key: str, value: Any) -> bool:
 
 
 def _result(trial: Trial, summary: dict[str, Any], folder: Path | None, resumed: list[str]) -> Result:
+    trial.net.transport.gather_objects(None)  # so that no rank looks for files before rank 0 has written them
     chosen = [f"chose {trial.row.name}, because {trial.reason}"] if trial.reason else []
     notes = [*chosen, *resumed, *trial.training.notes, summary.get("diverged") or trial.training.outcome]
     notes = [*(trial.data.notes if trial.data else ()), *notes]

@@ -1,5 +1,6 @@
 """The settings of a run. Each field is a key of a TOML config and a flag of `torchdec run`."""
 
+import reprlib
 import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -125,7 +126,9 @@ def load_config(path: Path | None = None, /, **overrides: Any) -> Config:
             what = f"setting {key!r}" if key in overrides else f"key {key!r} in {path}"
             raise ValueError(f"unknown {what}: {suggestion(key, Config.model_fields)}") from None
         where = f"--{key.replace('_', '-')}" if key in overrides else f"{key} in {path}"
-        raise ValueError(f"{where} is {first['input']!r}: {first['msg'].replace('Input', 'it')}") from None
+        raise ValueError(
+            f"{where} is {reprlib.repr(first['input'])}: {first['msg'].replace('Input', 'it')}"
+        ) from None
 
 
 def dump_config(config: Config) -> str:

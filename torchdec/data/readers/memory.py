@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from scipy import sparse
 
 from torchdec.data.preprocessing import Choices
@@ -79,7 +80,9 @@ def _array(values: Any) -> np.ndarray:
         return np.where(
             np.ma.getmaskarray(values), np.nan if values.dtype.kind in "biuf" else "", values.data
         )
-    return np.asarray(values.detach().cpu() if hasattr(values, "detach") else values)
+    if isinstance(values, torch.Tensor):
+        return (values.float() if values.dtype == torch.bfloat16 else values).to_dense().numpy(force=True)
+    return np.asarray(values)
 
 
 def _matrix(array: Any, targets: Any, origin: Origin, options: ReadOptions) -> Table:
