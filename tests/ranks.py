@@ -4,11 +4,16 @@ def ranks_mix():                       # runs on every rank; returns anything pi
     ...
 def test_mix():
     per_rank = on_ranks(ranks_mix)     # the first call launches, the later ones look up
+
+While working on a few of them, set RANKS_ONLY to a pattern of their names.
 """
 
 import functools
+import gc
 import importlib
+import os
 import pickle
+import re
 import subprocess
 import sys
 import tempfile
@@ -41,13 +46,21 @@ def _launch(module, ranks):
         return [pickle.loads(Path(folder, str(rank)).read_bytes()) for rank in range(ranks)]
 
 
+def shared_folder():
+    """A new folder that all ranks of the launch see, and that goes when it ends."""
+    import torchdec as td
+
+    return Path(td.Network("complete").transport.gather_objects(tempfile.mkdtemp(dir=sys.argv[2]))[0])
+
+
 def _work(module, folder):
     import torchdec as td
 
     rank = td.Network("ring", timeout=120).transport.rank
-    results = {}
-    for name, function in list(vars(importlib.import_module(module)).items()):
-        if name.startswith("ranks_"):
+    results, functions = {}, vars(importlib.import_module(module))
+    gc.freeze()  # frameworks collect garbage often, which is slow among all that has been imported
+    for name, function in list(functions.items()):
+        if name.startswith("ranks_") and re.search(os.environ.get("RANKS_ONLY", ""), name):
             try:
                 results[name] = None, function()
             except Exception:

@@ -1,8 +1,6 @@
 """Real processes on loopback, all in one launch of three ranks."""
 
 import os
-import tempfile
-from pathlib import Path
 
 import pytest
 import torch
@@ -11,17 +9,10 @@ import torch.distributed as dist
 import torchdec as td
 from tests.commands import assert_same_result
 from tests.network.scenario import assert_like_the_simulation, play
-from tests.ranks import on_ranks
+from tests.ranks import on_ranks, shared_folder
 from tests.run.training import Script
 from torchdec.run.config import load_config
 from torchdec.run.job import Run
-
-
-def shared_folder():
-    """A new folder that all ranks agree on."""
-    return Path(
-        td.Network("ring").transport.gather_objects(tempfile.mkdtemp() if dist.get_rank() == 0 else "")[0]
-    )
 
 
 def ranks_rounds():

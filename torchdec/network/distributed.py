@@ -2,6 +2,8 @@
 
 import os
 import re
+import time
+import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
@@ -49,6 +51,9 @@ class DistributedTransport(Transport):
         self._under_way: list[_Batch] = []
         # NCCL's first operation must involve every rank, which a round of gossip need not.
         self.reduce(torch.zeros(1, device=self._device(on_gpu=True)), "sum")
+        self._number = self.gather_objects(uuid.uuid4().hex)[
+            0
+        ]  # tells this network's meetings from another's
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "DistributedTransport":
         return self
@@ -99,6 +104,17 @@ class DistributedTransport(Transport):
         with self.failures():
             dist.all_gather_object(values, value, self.group)
         return values
+
+    def meet(self, name: str, patience: float) -> bool:
+        group: Any = self.group or dist.group.WORLD
+        store, deadline = group.get_group_store(), time.monotonic() + patience
+        key = f"torchdec/meetings/{self._number}/{name}"
+        with self.failures():
+            if store.add(key, 1) == self.ranks:
+                store.compare_set(f"{key}/held", "", "yes")
+            while not store.check([f"{key}/held"]) and time.monotonic() < deadline:
+                time.sleep(0.005)
+            return store.compare_set(f"{key}/held", "", "no") == b"yes"
 
     def drain(self) -> None:
         for batch in list(self._under_way):

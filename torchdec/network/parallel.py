@@ -27,14 +27,30 @@ def instances(kind: type[T]) -> Iterator[T]:
     return (found for found in gc.get_referrers(*kinds) if type(found) in kinds)
 
 
-def partners(parameters: Iterable[Tensor]) -> set[int]:
-    """The global ranks that hold one model together with this one, through FSDP2 or DDP."""
+def mesh_ranks(parameters: Iterable[Any]) -> set[int]:
+    """The global ranks that hold shards of these parameters."""
+    meshes = {p.device_mesh for p in parameters if is_sharded(p)}
+    return {rank for mesh in meshes for rank in mesh.mesh.flatten().tolist()}
+
+
+def ddp_ranks(parameters: Iterable[Tensor]) -> set[int]:
+    """The global ranks that all-reduce these parameters' gradients."""
     own = set(parameters)
-    return _mesh_ranks(own) | _ddp_ranks(own)
+    return {
+        rank
+        for wrapper in instances(DistributedDataParallel)
+        if hasattr(wrapper, "reducer") and not own.isdisjoint(wrapper.parameters())
+        for rank in dist.get_process_group_ranks(wrapper.process_group)
+    }
+
+
+def zero_ranks(optimizer: Any) -> set[int]:
+    """The global ranks that share out this optimizer's state."""
+    return set(dist.get_process_group_ranks(optimizer.process_group)) if is_zero(optimizer) else set()
 
 
 def check_shards(parameters: Iterable[Tensor], net: Network) -> None:
-    if _spans_nodes(_mesh_ranks(parameters), net):
+    if _spans_nodes(mesh_ranks(parameters), net):
         raise ValueError(
             "the parameters' device mesh spans several nodes of the network, which would all-reduce "
             'gradients or mix unlike shards: write fully_shard(model, mesh=mesh["shard"]) and '
@@ -43,7 +59,7 @@ def check_shards(parameters: Iterable[Tensor], net: Network) -> None:
 
 
 def check_zero(optimizer: Any, net: Network) -> None:
-    if is_zero(optimizer) and _spans_nodes(dist.get_process_group_ranks(optimizer.process_group), net):
+    if _spans_nodes(zero_ranks(optimizer), net):
         raise ValueError(
             "ZeroRedundancyOptimizer spans several nodes, so each tensor would get one node's gradient "
             f"alone: use the plain optimizer, or {_LAYOUT}"
@@ -55,7 +71,7 @@ def is_zero(optimizer: Any) -> bool:
 
 
 def warn_of_ddp(parameters: Iterable[Tensor], net: Network, user: str) -> None:
-    if net.transport.ranks > 1 and _spans_nodes(_ddp_ranks(set(parameters)), net):
+    if net.transport.ranks > 1 and _spans_nodes(ddp_ranks(parameters), net):
         warnings.warn(
             f"the model is still wrapped in DistributedDataParallel, which all-reduces every gradient, so "
             f"{user} only adds traffic. Remove the wrapper, or {_LAYOUT}. Under Trainer, Lightning, Fabric "
@@ -111,17 +127,3 @@ def _keep_one_model() -> None:
 
 def _spans_nodes(ranks: Iterable[int], net: Network) -> bool:
     return len(set(ranks).intersection(net.transport.members)) > 1
-
-
-def _mesh_ranks(parameters: Iterable[Any]) -> set[int]:
-    meshes = {p.device_mesh for p in parameters if is_sharded(p)}
-    return {rank for mesh in meshes for rank in mesh.mesh.flatten().tolist()}
-
-
-def _ddp_ranks(parameters: set[Tensor]) -> set[int]:
-    return {
-        rank
-        for wrapper in instances(DistributedDataParallel)
-        if hasattr(wrapper, "reducer") and not parameters.isdisjoint(wrapper.parameters())
-        for rank in dist.get_process_group_ranks(wrapper.process_group)
-    }

@@ -40,6 +40,10 @@ class Transport:
         """Every rank's plain data, in order of rank."""
         return [value]
 
+    def meet(self, name: str, patience: float) -> bool:
+        """Whether all ranks come to the meeting of this name in time. All that come get the same answer."""
+        return True
+
     def drain(self) -> None:
         """Wait for every exchange under way."""
 

@@ -1,12 +1,16 @@
 """Splitting what a checkpoint holds into tensors with a row per node, and the rest."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchdec.network import parallel
+from torchdec.network.copying import reshard
 from torchdec.network.network import Network
-from torchdec.network.stacked import is_stacked
+from torchdec.network.stacked import held, is_sharded, is_stacked
+from torchdec.optim.flat import like_parameter
 
 
 def state_of(key: str, part: Any, net: Network) -> dict[str, Any]:
@@ -14,7 +18,12 @@ def state_of(key: str, part: Any, net: Network) -> dict[str, Any]:
     if tensors is not None:
         if not _stacked(part) and net.nodes > net.transport.ranks:
             raise ValueError(f"{key} has no node axis, so it is no node's own: pass its state_dict() instead")
-        rows = {name: _with_node_axis(part, t) for name, t in tensors.items() if isinstance(t, Tensor)}
+        stacked = _stacked(part)
+        rows = {
+            name: held(t) if stacked else held(t)[None]
+            for name, t in tensors.items()
+            if isinstance(t, Tensor)
+        }
         rest = {name: value for name, value in tensors.items() if name not in rows}
         return {"kind": "tensors", "by_node": rows, "shared": rest}
     if not hasattr(part, "state_dict"):
@@ -49,17 +58,39 @@ def restore(part: Any, state: dict[str, Any]) -> None:
         own = {"by_node": state["by_node"]} if state["kind"] == "node state" else {}
         part.load_state_dict({**state["shared"], **own})
         return
-    values = {name: rows if _stacked(part) else rows[0] for name, rows in state["by_node"].items()}
+    stacked, targets = _stacked(part), _tensors(part) or {}
+    values = {name: rows if stacked else rows[0] for name, rows in state["by_node"].items()}
+    values = {
+        name: like_parameter(v, targets[name]) if is_sharded(targets[name]) else v
+        for name, v in values.items()
+    }
     if isinstance(part, torch.nn.Module):
         part.load_state_dict({**state["shared"], **values})
     else:
-        for name, parameter in (_tensors(part) or {}).items():
+        for name, parameter in targets.items():
             parameter.copy_(values[name])
+
+
+def steps_of(parts: Iterable[Any]) -> int:
+    return sum(getattr(part, "steps", 0) for part in parts if isinstance(part, torch.optim.Optimizer))
+
+
+def partners_of(parts: Iterable[Any], net: Network) -> dict[str, list[int]]:
+    """The global ranks that hold other shards of these parts (FSDP2, ZeRO), or else copies of them (DDP)."""
+    parameters, shards = [], set()
+    for part in parts:
+        parameters += _parameters(part)
+        shards |= parallel.zero_ranks(getattr(part, "optimizer", None))
+    shards |= parallel.mesh_ranks(parameters)
+    own = {"shards": sorted(shards), "copies": [] if shards else sorted(parallel.ddp_ranks(parameters))}
+    everyone = net.transport.gather_objects(own)
+    return {key: sorted({rank for each in everyone for rank in each[key]}) for key in own}
 
 
 def _tensors(part: Any) -> dict[str, Any] | None:
     """The tensors of a module, a parameter or a list of parameters; None for anything else."""
     if isinstance(part, torch.nn.Module):
+        reshard(part)
         return part.state_dict()
     parameters = part if isinstance(part, list | tuple) else [part]
     if parameters and all(isinstance(p, torch.nn.Parameter) for p in parameters):
@@ -67,10 +98,14 @@ def _tensors(part: Any) -> dict[str, Any] | None:
     return None
 
 
+def _parameters(part: Any) -> list[Tensor]:
+    if isinstance(part, torch.optim.Optimizer):
+        return [p for group in part.param_groups for p in group["params"]]
+    if isinstance(part, torch.nn.Module):
+        reshard(part)
+        return list(part.parameters())
+    return list((_tensors(part) or {}).values())
+
+
 def _stacked(part: Any) -> bool:
-    parameters = part.parameters() if isinstance(part, torch.nn.Module) else (_tensors(part) or {}).values()
-    return any(map(is_stacked, parameters))
-
-
-def _with_node_axis(part: Any, tensor: Tensor) -> Tensor:
-    return tensor.detach() if _stacked(part) else tensor.detach()[None]
+    return any(map(is_stacked, _parameters(part)))
