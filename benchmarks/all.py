@@ -4,6 +4,7 @@ import ast
 import json
 import os
 import platform
+import re
 import subprocess
 import sys
 from importlib.metadata import version
@@ -11,6 +12,7 @@ from pathlib import Path
 
 from benchmarks.common import RESULTS, ROOT, Figure
 
+PAGE = ROOT / "docs" / "benchmarks.md"
 SCRIPTS = sorted(
     path for path in Path(__file__).parent.glob("*.py") if path.stem not in ("__init__", "all", "common")
 )
@@ -31,17 +33,30 @@ def page():
         "network namespace need root and iproute2, and some need the [real data](architecture.md#tests). "
         "`python -m benchmarks.all NAME` measures one again. Growth rates are in [rates.md](rates.md).",
     ]
-    for script in SCRIPTS:
-        title, _, method = ast.get_docstring(ast.parse(script.read_text())).partition("\n")
-        figures = [Figure(**fields) for fields in json.loads((RESULTS / f"{script.stem}.json").read_text())]
-        table = ["| | measured | target | |", "|---|---|---|---|", *(figure.row() for figure in figures)]
-        parts += [f"## {title.rstrip('.')}", f"`python -m benchmarks.{script.stem}`", method.strip()]
-        parts.append("\n".join(table))
-    return "\n\n".join(parts) + "\n"
+    return "\n\n".join([*parts, *map(section, SCRIPTS)]) + "\n"
+
+
+def section(script):
+    """From the script's latest figures, or as it stands on the page if there are none on this machine."""
+    if not (RESULTS / f"{script.stem}.json").exists():
+        return standing(script)
+    title, _, method = ast.get_docstring(ast.parse(script.read_text())).partition("\n")
+    figures = [Figure(**fields) for fields in json.loads((RESULTS / f"{script.stem}.json").read_text())]
+    table = "\n".join(
+        ["| | measured | target | |", "|---|---|---|---|", *(figure.row() for figure in figures)]
+    )
+    return "\n\n".join(
+        [f"## {title.rstrip('.')}", f"`python -m benchmarks.{script.stem}`", method.strip(), table]
+    )
+
+
+def standing(script):
+    sections = re.split(r"\n\n(?=## )", PAGE.read_text().strip())[1:]
+    return next((text for text in sections if f"`python -m benchmarks.{script.stem}`" in text), None)
 
 
 if __name__ == "__main__":
     for script in SCRIPTS:
-        if script.stem in sys.argv[1:] or not sys.argv[1:] or not (RESULTS / f"{script.stem}.json").exists():
+        if script.stem in sys.argv[1:] or not sys.argv[1:] or not section(script):
             subprocess.run([sys.executable, "-m", f"benchmarks.{script.stem}"], check=True, cwd=ROOT)
-    (ROOT / "docs" / "benchmarks.md").write_text(page())
+    PAGE.write_text(page())
