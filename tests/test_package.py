@@ -1,4 +1,5 @@
 import ast
+import functools
 import importlib.metadata
 import re
 import shutil
@@ -12,6 +13,8 @@ import pytest
 from tests.ranks import ROOT
 from torchdec.common.checks import import_extra
 
+distributions = functools.cache(importlib.metadata.packages_distributions)
+FRAMEWORKS = ("accelerate", "lightning", "transformers")  # each has a module, and an extra, of that name
 SOURCES = sorted(path for path in (ROOT / "torchdec").rglob("*") if path.suffix in (".py", ".pyi"))
 
 
@@ -25,20 +28,21 @@ def test_the_wheel_holds_every_source_the_types_and_the_licence(tmp_path):
     assert any(name.endswith("licenses/LICENSE") for name in names)
 
 
-def test_every_import_is_declared():
+@pytest.mark.parametrize("extra", [None, *FRAMEWORKS])
+def test_every_import_is_declared(extra):
     def normal(requirement):
         return re.match(r"[\w-]+", requirement)[0].lower().replace("_", "-")
 
-    declared = set(
-        map(normal, tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"])
-    )
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    declared = set(map(normal, [*project["dependencies"], *project["optional-dependencies"].get(extra, ())]))
+    sources = [path for path in SOURCES if (path.stem if path.stem in FRAMEWORKS else None) == extra]
     imported = set()
-    for node in (node for path in SOURCES for node in ast.walk(ast.parse(path.read_text()))):
+    for node in (node for path in sources for node in ast.walk(ast.parse(path.read_text()))):
         if isinstance(node, ast.Import):
             imported |= {alias.name.partition(".")[0] for alias in node.names}
         elif isinstance(node, ast.ImportFrom) and not node.level:
             imported.add(node.module.partition(".")[0])
-    providers = importlib.metadata.packages_distributions()
+    providers = distributions()
     foreign = imported - sys.stdlib_module_names - {"torchdec", "pyarrow"}  # read only after import_extra
     assert [name for name in foreign if not declared & set(map(normal, providers[name]))] == []
 
@@ -56,3 +60,11 @@ def test_a_missing_extra_is_named_with_its_install_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "torchvision", None)
     with pytest.raises(ModuleNotFoundError, match=r'pip install ".\[vision\]"'):
         import_extra("torchvision", "vision", "MNIST")
+
+
+@pytest.mark.parametrize("framework", FRAMEWORKS)
+def test_an_integration_names_its_extra(framework, monkeypatch):
+    monkeypatch.setitem(sys.modules, framework, None)
+    monkeypatch.delitem(sys.modules, f"torchdec.integrations.{framework}", raising=False)
+    with pytest.raises(ModuleNotFoundError, match=rf'pip install ".\[{framework}\]"'):
+        importlib.import_module(f"torchdec.integrations.{framework}")
