@@ -3,7 +3,6 @@
 A torch-geometric GCN on a ring of 8 nodes. Each holds one subgraph, cut along communities, and so sees only
 a few classes; the averaged model is tested on the whole graph. The default graph is generated.
 --cora FOLDER reads FOLDER/Cora/raw, and downloads it if it is missing. It runs under torchrun unchanged.
-Needs the geometric extra.
 """
 
 import argparse
@@ -11,9 +10,13 @@ import argparse
 import networkx as nx
 import torch
 import torch.nn.functional as F
-import torch_geometric as pyg
 
 import torchdec as td
+
+try:
+    import torch_geometric as pyg
+except ImportError as error:
+    raise ModuleNotFoundError('this recipe needs an extra: run `pip install ".[geometric]"`') from error
 
 
 class GCN(torch.nn.Module):

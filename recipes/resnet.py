@@ -2,7 +2,6 @@
 
 A torchvision ResNet-18, one node per process, on GPUs if there are any. The default data is scikit-learn's
 digits. --data MNIST or --data CIFAR10 reads the files in --data-root, and downloads them if they are missing.
-Needs the vision extra.
 """
 
 import argparse
@@ -12,9 +11,13 @@ import torch
 import torch.nn.functional as F
 from sklearn.datasets import load_digits
 from torch.utils.data import DataLoader, Subset, TensorDataset
-from torchvision import models
 
 import torchdec as td
+
+try:
+    from torchvision import models
+except ImportError as error:
+    raise ModuleNotFoundError('this recipe needs an extra: run `pip install ".[vision]"`') from error
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--data", default="digits")
