@@ -33,9 +33,6 @@ class Saddle(Problem):
     def _point(self) -> Tensor:
         return torch.cat([self.x.detach(), self.y.detach()], dim=1)
 
-    def _largest(self, values: Tensor) -> float:
-        return rounded(self.net.maximum(values))
-
 
 class Bilinear(Saddle):
     """f_i(x, y) = l2/2 |x|² + <y, C_i x - d_i> - l2/2 |y|², in float64, from x = y = 0.
@@ -116,7 +113,8 @@ class Bilinear(Saddle):
         return self._largest_norm(A.T @ A * self.shards.row_weight - self._gram for A, _ in self._blocks())
 
     def _largest_norm(self, matrices: Iterator[Tensor]) -> float:
-        return self._largest(torch.stack([torch.linalg.eigvalsh(matrix).abs().max() for matrix in matrices]))
+        norms = [torch.linalg.eigvalsh(matrix).abs().max() for matrix in matrices]
+        return rounded(self.net.maximum(torch.stack(norms)))
 
     def _blocks(self) -> Iterator[tuple[Tensor, Tensor]]:
         """Each local node's dense rows and targets."""
@@ -172,8 +170,8 @@ class MatrixGame(Saddle):
         self.y, self.x = (net.replicate(G.new_full((size,), 1 / size)) for size in G.shape[1:])
         self.payoffs, self._mean = G, net.average(G)
         norms = torch.linalg.matrix_norm(G, 2) if simplex.euclidean else G.abs().amax((1, 2))
-        self.smoothness = self._largest(norms)
-        self.lipschitz = self._largest(torch.hypot(G.norm(dim=1).amax(1), G.norm(dim=2).amax(1)))
+        self.smoothness = rounded(net.maximum(norms))
+        self.lipschitz = rounded(net.maximum(torch.hypot(G.norm(dim=1).amax(1), G.norm(dim=2).amax(1))))
 
     def backward(self, batch: Batch | None = None) -> None:
         self.x.grad = torch.bmm(self.y.detach()[:, None], self.payoffs)[:, 0]

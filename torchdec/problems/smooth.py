@@ -58,7 +58,7 @@ class SmoothLinear(Linear):
         design, squares = self.designs.whole, self._squared_row_norms
         # One draw estimates f_i by n_i times a row's share. Long rows weigh twice: in curvature and in noise.
         second, fourth = (design.node_sums(design.weights * squares**n, len(self.x)) for n in (1, 2))
-        lengths = self._draw_weights * fourth / second.clamp(min=1e-300)
+        lengths = self.shards.shares.to(fourth) * fourth / second.clamp(min=1e-300)
         return rounded(self.loss_curvature * float(self.net.maximum(lengths)))
 
     @cached_property
@@ -67,7 +67,7 @@ class SmoothLinear(Linear):
         (design, targets), zero = self._on(None), torch.zeros_like(self.x)
         slopes = self.slope(torch.zeros_like(targets), targets).square().sum(1, keepdim=True)
         squares = design.node_sums(design.weights * slopes * self._squared_row_norms, len(zero))
-        variances = self._draw_weights * squares - self.gradient(zero).square().sum(1)
+        variances = self.shards.shares.to(squares) * squares - self.gradient(zero).square().sum(1)
         return rounded(max(0.0, float(self.net.average(variances))))
 
     @cached_property
@@ -81,10 +81,6 @@ class SmoothLinear(Linear):
     def _squared_row_norms(self) -> Tensor:
         """In the layout of the whole design's weights."""
         return squared_row_norms(self)[self.designs.whole.rows][:, None]
-
-    @property
-    def _draw_weights(self) -> Tensor:
-        return self.shards.shares.to(self.x)
 
 
 class Ridge(SmoothLinear):

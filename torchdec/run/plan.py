@@ -42,20 +42,20 @@ def resolve(config: Config, problem: Problem, row: Row) -> Plan:
     regularize(config, problem, row, notes, sizes_batches=for_accuracy(config))
     oracle = build_oracle(config, problem, row, plan_batches(config, problem, row), notes)
     method = build_method(config, problem, row, oracle, notes)
-    falling_lr = _fit_step_to_noise(config, problem, row, method, oracle, notes)
+    falling_lr = _fit_step_to_noise(config, row, method, oracle, notes)
     budget = method.budget if row.budget else None
     if budget and row.nonsmooth:
         early = ", but --steps ends it early" * ((config.steps or math.inf) < method.planned_steps)
         notes.append(f"planned for {budget:,} rounds, which take {method.planned_steps:,} steps{early}")
-    steps = config.steps or (
-        method.planned_steps if budget else _steps(config, problem, row, method, oracle, notes)
-    )
+    steps = config.steps or _steps(config, row, method, oracle, notes)
     rounds = config.rounds or budget
     return Plan(config, problem, row, method, oracle, falling_lr, budget, steps, rounds, tuple(notes))
 
 
-def _steps(config: Config, problem: Problem, row: Row, method: Any, oracle: Oracle, notes: list[str]) -> int:
-    batches = oracle.batches
+def _steps(config: Config, row: Row, method: Any, oracle: Oracle, notes: list[str]) -> int:
+    problem, batches = oracle.problem, oracle.batches
+    if row.budget and method.budget:
+        return method.planned_steps
     if row.nonsmooth:
         return config.rounds or BUDGETED_STEPS
     if config.rounds:
@@ -75,7 +75,7 @@ def _steps(config: Config, problem: Problem, row: Row, method: Any, oracle: Orac
 
 
 def _fit_step_to_noise(
-    config: Config, problem: Problem, row: Row, method: Any, oracle: Oracle, notes: list[str]
+    config: Config, row: Row, method: Any, oracle: Oracle, notes: list[str]
 ) -> float | None:
     """Shorten a default step under estimated gradients, and return it if it should also fall.
 
@@ -91,7 +91,7 @@ def _fit_step_to_noise(
                 f"--method {able}"
             )
         if default and not any("eps" in group for group in groups):
-            factor = 1 + oracle.noise if problem.convex else math.sqrt(1 + oracle.noise)
+            factor = 1 + oracle.noise if oracle.problem.convex else math.sqrt(1 + oracle.noise)
             for group in groups:
                 group["lr"] /= factor
             notes.append(f"their noise cuts the step {factor:.3g} times: --directions or --lr raises it")
