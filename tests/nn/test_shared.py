@@ -163,3 +163,11 @@ def test_frozen_weights_are_neither_averaged_nor_copied_by_a_monitor(tmp_path):
         error = monitor.log(0, params=model.parameters())["consensus_error"]
     assert error == pytest.approx(((rows - rows.mean(0)).norm(dim=1).max() / rows.mean(0).norm()).item())
     assert copies_held(model.module[0].weight) == 1
+
+
+def test_a_weight_that_was_edited_in_inference_mode_can_be_unfrozen():
+    model = replicated(frozen())
+    with torch.inference_mode():
+        model.module[0].weight[1] = 0
+    model.requires_grad_()(vectors().float()).sum().backward()
+    assert model.module[0].weight.grad.flatten(1).any(1).all()

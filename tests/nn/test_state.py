@@ -8,12 +8,13 @@ from unittest import mock
 
 import pytest
 import torch
+import torch.nn.functional as F
 from torch import nn
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 import torchdec as td
-from tests.nn.modules import NODES, Apply, mlp, remember, replicated, vectors, with_mean, with_references
+from tests.nn.modules import NODES, Apply, mlp, remember, replicated, vectors, with_mean, with_references, words
 from tests.nn.test_replicas import dropped
 
 
@@ -233,3 +234,14 @@ def test_statistics_that_lie_far_apart_are_warned_of_and_the_remedy_fits_the_mix
         mean = model.average()
     torch.optim.swa_utils.update_bn([x.flatten(0, 1)], mean)
     assert_close(mean.running_var, x.flatten(0, 1).var(0))
+
+
+def test_a_sparse_lookup_by_function_is_refused_and_a_dense_one_works():
+    def lookup(**options):
+        return Apply(lambda m, x: F.embedding(x, m.table, **options), table=nn.Parameter(torch.ones(4, 1)))
+
+    with pytest.raises(RuntimeError, match="leave out sparse=True"):
+        replicated(lookup(sparse=True))(words())
+    model = replicated(lookup())
+    model(words()).sum().backward()
+    assert model.module.table.grad.sum((1, 2)).tolist() == [18] * NODES

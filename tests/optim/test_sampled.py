@@ -194,3 +194,29 @@ def test_an_estimator_refuses_a_change_of_what_is_frozen_and_a_new_one_follows_i
         oracle.backward(lambda: model(x).sum((1, 2)))
     td.oracles.TwoPoint(model.parameters(), model.net).backward(lambda: model(x).sum((1, 2)))
     assert [p.grad is None for p in model.parameters()] == [True, True, False, False]
+
+
+def test_a_closure_that_draws_from_a_loader_gets_one_batch_for_an_estimate():
+    net, rows = td.Network("ring", 2), torch.utils.data.TensorDataset(torch.arange(40.0).double())
+    x, loader = net.replicate(torch.zeros(1).double()), td.data.NodeLoader(rows, net, 3)
+    oracle = td.oracles.TwoPoint([x], net)
+    for _ in range(2):
+        oracle.backward(lambda: 3 * x[:, 0] + loader.draw()[0].sum(1))
+        assert_close(x.grad, torch.full_like(x, 3))
+    assert loader.steps == 2
+
+
+@pytest.mark.parametrize("name", ["FedAvg", "Choco"])
+def test_compressors_refuse_complex_parameters_and_take_them_as_pairs(name):
+    def build(start):
+        net = td.Network("server" if name == "FedAvg" else "ring", 4)
+        x = net.replicate(start).requires_grad_()
+        first, options = (optim.SGD([x], lr=1), {"local_steps": 1}) if name == "FedAvg" else ([x], {"lr": 1})
+        return x, getattr(td.optim, name)(first, net, compressor="none", **options)
+
+    with pytest.raises(ValueError, match="view_as_real"):
+        build(torch.zeros(1).cfloat())
+    x, opt = build(torch.view_as_real(torch.zeros(1).cfloat()))
+    torch.view_as_complex(x).imag.sum().backward()
+    opt.step()
+    assert torch.view_as_complex(x).tolist() == [[-1j]] * 4

@@ -3,6 +3,7 @@
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,11 @@ from torchdec.data.datasets import Collate, Rows, joined, own_datasets
 from torchdec.data.order import shuffled_slots
 from torchdec.network.marks import weighing
 from torchdec.network.network import Network
+from torchdec.network.replay import on_rewind
 from torchdec.network.selection import Nodes, local_rows
 
 STATE_VERSION = 1
+_POSITION = ("steps", "epoch", "samples", "_in_epoch")
 
 
 class NodeLoader:
@@ -133,6 +136,7 @@ class NodeLoader:
         else:
             slots = ((0 if self.shuffle else self.samples) + np.arange(size)) % sizes[:, None]
         batch = self._batch(chosen, slots)
+        on_rewind(partial(vars(self).update, {name: vars(self)[name] for name in _POSITION}))
         self.steps, self.samples, self._in_epoch = self.steps + 1, self.samples + size, self._in_epoch + size
         if self._in_epoch >= self._quota:
             self.epoch, self._in_epoch = self.epoch + 1, 0

@@ -52,11 +52,14 @@ def mean_of(tensor: Tensor, net: "Network") -> Tensor:
     return net.transport.broadcast(own.clone(memory_format=torch.contiguous_format))
 
 
-def means(model: nn.Module, net: "Network", *, personal: bool = False) -> Iterator[tuple[Tensor, Tensor]]:
+def means(
+    model: nn.Module, net: "Network", *, personal: bool = False, frozen: bool = False
+) -> Iterator[tuple[Tensor, Tensor]]:
     """Each tensor in which the model's nodes differ, with its mean. Every rank must call this.
 
     Args:
         personal: whether personal layers are among them.
+        frozen: whether frozen parameters that differ, such as a moving average, are. Else they are warned of.
     """
     plain, home = tensors_of(model), set() if personal else marks.personal_tensors(model)
     plain = {name: tensor for name, tensor in plain.items() if tensor not in home}
@@ -74,12 +77,12 @@ def means(model: nn.Module, net: "Network", *, personal: bool = False) -> Iterat
         )
     travelling = differing(plain, net)
     # A model that is frozen throughout, such as a moving average, has nothing else to be averaged.
-    if any(map(is_trained, model.parameters())):
-        frozen = [name for name, t in travelling.items() if isinstance(t, nn.Parameter) and not is_trained(t)]
-        travelling = {name: t for name, t in travelling.items() if name not in frozen}
-        if frozen:
+    if not frozen and any(map(is_trained, model.parameters())):
+        left = [name for name, t in travelling.items() if isinstance(t, nn.Parameter) and not is_trained(t)]
+        travelling = {name: t for name, t in travelling.items() if name not in left}
+        if left:
             warnings.warn(
-                f"{frozen[0]} is frozen and so is not averaged, but it differs between the nodes: seed all "
+                f"{left[0]} is frozen and so is not averaged, but it differs between the nodes: seed all "
                 "ranks alike, or pass its own module too, as in `with net.averaging(model.ema)`",
                 stacklevel=2,
             )

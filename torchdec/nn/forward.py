@@ -16,7 +16,7 @@ from torchdec.nn import mapping
 from torchdec.nn.attributes import Attributes
 from torchdec.nn.binding import Binding, Inputs, Outcome
 from torchdec.nn.seeds import NodeSeeds, recomputing
-from torchdec.nn.strategy import NoCheckpoint, NoPaddedLookup, Way
+from torchdec.nn.strategy import Inspection, NoPaddedLookup, Way
 from torchdec.optim.local import serve_bare_optimizers
 
 
@@ -43,7 +43,7 @@ class Forward:
         chunk_size: int | None,
         checked: bool,
     ) -> None:
-        self._guard = partial(NoCheckpoint, binding.submodules) if checked else nullcontext
+        self._guard = partial(Inspection, binding.submodules) if checked else nullcontext
         self._binding, self._inputs, self._nodes, self._size = binding, inputs, nodes, chunk_size
         self._attributes = (
             {node: attributes[node] for node in nodes if node in attributes} if attributes else {}

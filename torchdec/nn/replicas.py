@@ -175,6 +175,7 @@ class Replicas(nn.Module):
         inputs = (own, rows.select(binding.buffers, chosen), args, kwargs)
         switches = binding.switches if torch.is_grad_enabled() else None
         checked = switches is not None and switches not in self._checked
+        checked = checked and not strategy.is_compiled(binding.submodules)
         nodes = chosen.tolist()
         forward = Forward(binding, inputs, nodes, self._stored.own, self.seeds, self.chunk_size, checked)
         if self.vectorize is None:

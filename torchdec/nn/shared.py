@@ -77,7 +77,8 @@ class Shared(Tensor):
 
     def _separate(self) -> None:
         parameter, lent = self._parameter, self._lent
-        parameter._release(parameter.detach().contiguous())
+        with torch.inference_mode(False):  # or the rows could never be trained
+            parameter._release(parameter.detach().contiguous())
         if lent:
             raise Separated
 

@@ -4,7 +4,9 @@ import sys
 from collections.abc import Sequence
 from typing import Any, Literal
 
+import torch
 from torch import Tensor, nn
+from torch._C._dynamo import eval_frame
 from torch.overrides import TorchFunctionMode
 from torch.utils import checkpoint
 from torch.utils._pytree import tree_leaves
@@ -17,6 +19,7 @@ Way = Literal["vmap", "channels last", "loop"]
 LARGE_FEATURE_MAPS = 2**16
 
 EMBEDDINGS = (nn.Embedding, nn.EmbeddingBag)
+_LOOKUPS = (nn.functional.embedding, nn.functional.embedding_bag)
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
 
 
@@ -43,14 +46,22 @@ class NoPaddedLookup(TorchFunctionMode):
         return function(*args, **kwargs)
 
 
-class NoCheckpoint(TorchFunctionMode):
-    """Refuses `torch.utils.checkpoint` around a parameter: its second pass would find the stacked one."""
+class Inspection(TorchFunctionMode):
+    """Refuses in the forward pass what would go wrong in the backward pass.
+
+    That is a sparse gradient, and `torch.utils.checkpoint`, whose second pass would find stacked parameters.
+    """
 
     def __init__(self, submodules: Sequence[nn.Module]) -> None:
         super().__init__()
         self._submodules, self._caller = submodules, sys._getframe(1)
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if (kwargs or {}).get("sparse") and function in _LOOKUPS:
+            raise Refused(
+                f"{function.__name__}(sparse=True) does not work inside Replicas: leave out sparse=True, "
+                "or use nn.Embedding(sparse=True)"
+            )
         frame: Any = sys._getframe()
         while frame not in (None, self._caller) and frame.f_globals is not vars(checkpoint):
             frame = frame.f_back
@@ -65,6 +76,13 @@ class NoCheckpoint(TorchFunctionMode):
                     "one node's activations at a time"
                 )
         return function(*args, **(kwargs or {}))
+
+
+def is_compiled(submodules: Sequence[nn.Module]) -> bool:
+    """Whether torch.compile would try to trace an `Inspection`."""
+    if torch.compiler.is_compiling() or eval_frame.get_eval_frame_callback():
+        return True
+    return any(hasattr(sub, "_orig_mod") or sub._compiled_call_impl for sub in submodules)
 
 
 def check_vmap(submodules: Sequence[nn.Module]) -> None:

@@ -177,8 +177,8 @@ class Method(Stateful):
     def _begin(self, x: Tensor) -> State:
         name = type(self).__name__
         self._begin_step()
-        # Without variables, nothing but the mixing moves a parameter that has no gradient.
-        self._trainable.check(name, may_freeze=self._variables is not None and not vars(self._variables))
+        if self._trainable.changed():  # without variables, only the mixing moves what has no gradient
+            self._trainable.check(name, may_freeze=self._variables is not None and not vars(self._variables))
         if self._variables is None:
             constants = {k: v for k, v in vars(self).items() if isinstance(v, int | float) and k[0] != "_"}
             self.net.transport.agree({f"{name}'s {key}": f"{value:.9g}" for key, value in constants.items()})

@@ -6,6 +6,8 @@ for each node. The optimizer never sees that. It is given parts of the parameter
 have equal counters.
 """
 
+import operator
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -86,6 +88,7 @@ class _Piece:
         if state and HELD not in state:
             self._spread()
         self._rows, sizes = self._by_counters(_rows_with_gradient(parameter, rows))
+        self._sizes = sizes
         self._index = self._rows.to(parameter.device)
         self._values = self._whole.index_select(0, self._index)
         self.parts = list(self._values.split(sizes))
@@ -93,6 +96,7 @@ class _Piece:
         for part, grad in zip(self.parts, pick_rows(parameter.grad, self._index).split(sizes), strict=True):
             # SparseAdam moves only the rows of a node's table that were looked up.
             part.grad = grad.to_sparse(min(2, grad.ndim)) if isinstance(optimizer, SparseAdam) else grad
+        self._blocks: dict[str, tuple[Tensor, Sequence[Tensor]]] = {}  # the state's rows, and their parts
         if state:
             self._deal_state(sizes)
 
@@ -101,18 +105,21 @@ class _Piece:
         states = [self._all.pop(part, {}) for part in self.parts]
         if not states or not all(states):
             return
-        state, nodes, sizes = self._state, len(self._whole), torch.tensor([len(p) for p in self.parts])
+        state, nodes = self._state, len(self._whole)
+        owners = torch.from_numpy(np.arange(len(states)).repeat(self._sizes))
         for key, first in states[0].items():
             values = [own[key] for own in states]
             if is_entry(key, first, self.parts[0]):
                 if key not in state:
                     state[key] = torch.zeros_like(self._whole, dtype=first.dtype)
-                state[key].index_copy_(0, self._index, first if len(values) == 1 else torch.cat(values))
+                block, given = self._blocks.get(key, (first, [first]))
+                in_place = len(given) == len(values) and all(map(operator.is_, given, values))
+                state[key].index_copy_(0, self._index, block if in_place else torch.cat(values))
             elif _is_number(first):
-                counters = torch.stack([_as_tensor(value) for value in values])
+                counters = torch.stack(values if isinstance(first, Tensor) else list(map(_as_tensor, values)))
                 if key not in state:
                     state[key] = counters.new_zeros(nodes)
-                state[key][self._rows] = counters[torch.repeat_interleave(sizes)].to(state[key])
+                state[key][self._rows] = counters[owners].to(state[key])
             else:
                 state[key] = first
         state.setdefault(HELD, torch.zeros(nodes, dtype=torch.bool))[self._rows] = True
@@ -140,10 +147,10 @@ class _Piece:
         if not self._state or not len(rows):
             return rows, [len(rows)] if len(rows) else []
         columns = [self._state[HELD], *self._counters().values()]
-        table = np.stack([column.cpu()[rows].double().numpy() for column in columns])
+        table = np.stack([column.cpu().double().numpy()[rows.numpy()] for column in columns])
         order = np.lexsort(table)
         starts = np.flatnonzero(np.diff(table[:, order]).any(0)) + 1
-        return rows[order], np.diff([0, *starts, len(rows)]).tolist()
+        return torch.from_numpy(rows.numpy()[order]), np.diff([0, *starts, len(rows)]).tolist()
 
     def _deal_state(self, sizes: list[int]) -> None:
         """A node's first step finds no state, so that the optimizer starts it in its own way."""
@@ -153,7 +160,8 @@ class _Piece:
             if key in counters:
                 columns[key] = value[firsts].unbind() if value.is_floating_point() else value[firsts].tolist()
             elif is_entry(key, value, self._whole):
-                columns[key] = value.index_select(0, self._index).split(sizes)
+                block = value.index_select(0, self._index)
+                self._blocks[key] = block, columns.setdefault(key, block.split(sizes))
             elif key != HELD:
                 columns[key] = [value] * len(sizes)
         for i, held in enumerate(self._state[HELD][firsts].tolist()):

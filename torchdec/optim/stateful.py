@@ -42,6 +42,7 @@ class Stateful(torch.optim.Optimizer):
     _probes = False  # whether to watch for loaded weights, of which the answer would know nothing
     _probe: Probe | None = None
     _replaced = False
+    _unscales = True  # false where a framework unscales, and steps after an overflow, by itself
     _scaled = False  # whether a GradScaler is in use
     _stand_in: Tensor | None = None
 
@@ -70,7 +71,7 @@ class Stateful(torch.optim.Optimizer):
         """
         self._scaled = True
         self._show_a_gradient()
-        return True
+        return self._unscales
 
     def _show_a_gradient(self) -> None:
         if all(p.grad is None for group in self.param_groups for p in group["params"]):

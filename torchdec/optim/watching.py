@@ -20,12 +20,12 @@ class Trainable:
         self._all = list(parameters)
         self._flags = [p.requires_grad for p in self._all]
 
+    def changed(self) -> bool:
+        return [p.requires_grad for p in self._all] != self._flags
+
     def check(self, user: str, *, may_freeze: bool = False) -> None:
-        flags = [p.requires_grad for p in self._all]
-        if flags == self._flags:
-            return
-        for i, (now, before) in enumerate(zip(flags, self._flags, strict=True)):
-            if now != before and (now or not may_freeze):
+        for i, (p, before) in enumerate(zip(self._all, self._flags, strict=True)):
+            if (now := p.requires_grad) != before and (now or not may_freeze):
                 raise ValueError(
                     f"parameter {i} was {'unfrozen' if now else 'frozen'} after {user} was built, which it "
                     f"cannot follow: build a new {user} on every rank"

@@ -7,7 +7,7 @@ from torchdec.common.checks import positive
 from torchdec.network.draws import Draws
 from torchdec.network.network import Network
 from torchdec.optim.base import Method, Params, State
-from torchdec.optim.federated.compressors import build_compressor
+from torchdec.optim.federated.compressors import build_compressor, check_real
 from torchdec.optim.steps import descend, step_size
 
 
@@ -40,6 +40,7 @@ class Choco(Method):
         super().__init__(params, net, lr=step_size(lr, smoothness, 0.1))
         if net.schedule.server:
             raise ValueError("Choco compresses between neighbours: with a server use FedAvg's compressor")
+        check_real(self._flat.dtype)
         self._compressor = build_compressor(compressor, self._flat.width, Draws(net, "compressor", seed))
         net.transport.agree({"the compressor": compressor, "its seed": seed})
         self.gamma = self._compressor.omega if gamma is None else positive("gamma", gamma)

@@ -121,6 +121,14 @@ class Quantize(Compressor):
         return bits.bitwise_and_(2**24 - 1).to(x.dtype).div_(2**24)
 
 
+def check_real(dtype: torch.dtype) -> None:
+    if dtype.is_complex:
+        raise ValueError(
+            "a compressor sends real numbers: keep the parameter as torch.view_as_real gives it, and call "
+            "torch.view_as_complex in forward"
+        )
+
+
 def build_compressor(name: str, width: int, draws: Draws) -> Compressor:
     """From "top-k:K", "random-k:K" (a count, or a share such as 5%), "quantize:LEVELS", "sign" or "none"."""
     if not isinstance(name, str):

@@ -13,7 +13,7 @@ from torchdec.network.network import Network
 from torchdec.network.server import ClientSampler, Cohort
 from torchdec.optim.base import State
 from torchdec.optim.federated.chosen import ChosenRows
-from torchdec.optim.federated.compressors import build_compressor
+from torchdec.optim.federated.compressors import build_compressor, check_real
 from torchdec.optim.federated.server_model import Factory, ServerModel
 from torchdec.optim.federated.serving import Serving
 from torchdec.optim.finite_sum.sampling import row_counts
@@ -68,6 +68,8 @@ class FedAvg(Serving, Wrapper):
         self._weights = row_counts(1 if rows is None else rows, net)
         self._server = ServerModel(self._flat, server_optimizer, server_lr)
         self.server_optimizer, draws = self._server.optimizer, Draws(net, "compressor", seed)
+        if compressor is not None:
+            check_real(self._flat.dtype)
         self._compressor = (
             None if compressor is None else build_compressor(compressor, self._flat.width, draws)
         )
