@@ -14,7 +14,17 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 import torchdec as td
-from tests.nn.modules import NODES, Apply, mlp, remember, replicated, vectors, with_mean, with_references, words
+from tests.nn.modules import (
+    NODES,
+    Apply,
+    mlp,
+    remember,
+    replicated,
+    vectors,
+    with_mean,
+    with_references,
+    words,
+)
 from tests.nn.test_replicas import dropped
 
 
