@@ -30,7 +30,7 @@ MEMBERS = {
     "Network.transport": "rank ranks",
     "Constraint": "project",
     "Replicas": "forward average module vectorized",
-    "Monitor": "log image close",
+    "Monitor": "log histogram image close",
     "Result": "summary history notes model folder",
     "Model": "predict predict_proba decision_function name classes state",
     "data.NodeLoader": "draw state_dict load_state_dict shards steps weights",
