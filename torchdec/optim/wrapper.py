@@ -169,7 +169,10 @@ class Wrapper(Stateful):
             raise ValueError(f"this state is for {saved}, not {type(self.optimizer).__name__}: wrap {saved}")
         groups = zip(self.param_groups, state_dict["param_groups"], strict=False)
         if any(ours.get("personal") and not theirs.get("personal") for ours, theirs in groups):
-            raise ValueError("this state was saved without these personal layers: load the model alone")
+            raise ValueError(
+                "this state was saved without these personal layers: load it into an optimizer that is built "
+                "as it was, and then build the one with them"
+            )
         rest = local.load_by_node(self.optimizer, state_dict["param_groups"], state_dict["by_node"])
         self._forget()
         self._train(state_dict["trained"])
@@ -184,6 +187,8 @@ class Wrapper(Stateful):
         for parameter in state.pop("_stacked"):  # the copy of a parameter loses its mark
             mark_stacked(parameter)
         super().__setstate__(state)
+        for parameter in self._personal():
+            marks.mark_personal(parameter)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.optimizer!r}, {self.net!r})"
