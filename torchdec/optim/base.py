@@ -46,6 +46,7 @@ class Method(Stateful):
     _follows_edits: ClassVar[bool] = False
     _group_options: ClassVar[tuple[str, ...]] = ()
     _traits: ClassVar[dict[str, Any]]
+    _trainable = Trainable(())  # for one that was pickled without
 
     def __init_subclass__(cls, **traits: Any) -> None:
         super().__init_subclass__()

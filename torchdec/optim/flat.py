@@ -84,6 +84,8 @@ class Flat:
     share memory with a single parameter or with its gradient.
     """
 
+    _sharded = False  # for one that was pickled without
+
     def __init__(self, parameters: Sequence[Tensor], rows: int) -> None:
         self.parameters, self.rows = list(parameters), rows
         self._sharded = any(map(is_sharded, self.parameters))

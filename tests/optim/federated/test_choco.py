@@ -76,3 +76,24 @@ def test_refusals(net, options, message):
     net = net()
     with pytest.raises(ValueError, match=message):
         td.optim.Choco([net.replicate(torch.zeros(9))], net, lr=0.1, **options)
+
+
+@pytest.mark.parametrize("steps", [0, 3])
+def test_loaded_weights_are_not_disturbed_by_compression(steps):
+    def load(scale):
+        x.detach().copy_(scale * torch.linspace(1, 2, 50))
+
+    net = td.Network("ring", 5)
+    x = net.replicate(torch.zeros(50))
+    opt = td.optim.Choco([x], net, lr=0.1)
+    for _ in range(steps):
+        opt.step()
+    if steps:
+        load(3)
+        with pytest.warns(UserWarning, match="restart"):
+            opt.step()
+    load(7)
+    if steps:
+        opt.restart()
+    opt.step()
+    assert x.eq(7 * torch.linspace(1, 2, 50)).all()

@@ -292,7 +292,7 @@ def test_making_a_layer_personal_mid_run_is_refused_at_every_step_and_a_new_opti
     saved, run.opt.param_groups[1]["personal"] = run.opt.state_dict(), True
     run.opt = td.optim.FedAvg(run.opt.optimizer, run.net, clients=2, local_steps=LOCAL_STEPS)
     assert len(run.train(6).result()[0]["3.bias"].unique(dim=0)) > 1
-    with pytest.raises(ValueError, match="load the model alone"):
+    with pytest.raises(ValueError, match="and then build the one with them"):
         run.opt.load_state_dict(saved)
 
 
@@ -332,3 +332,9 @@ def test_a_devices_rounding_noise_is_uniform_and_depends_on_step_and_node_alone(
     with mock.patch.object(Draws, "uniform", return_value=torch.rand(4, 1)) as uniform:
         compressor.encode(torch.empty(4, 20_000, device="meta"), 0)
     uniform.assert_called_once_with(0, 1, rows=None)
+
+
+def test_a_copy_knows_its_personal_layers_and_its_idle_clients():
+    model = copy.deepcopy(Federation("head").train(STEPS).parts())["model"]
+    with pytest.warns(UserWarning, match="old models"), model.net.averaging(model):
+        assert len(model.module[3].bias.unique(dim=0)) > 1

@@ -1,9 +1,11 @@
 import functools
+import warnings
 
 import torch
 from torch import Tensor
 
 from torchdec.common.checks import positive
+from torchdec.network.checksums import same_everywhere
 from torchdec.network.draws import Draws
 from torchdec.network.network import Network
 from torchdec.optim.base import Method, Params, State
@@ -24,7 +26,7 @@ class Choco(Method):
         gamma: by default the share of a vector that the compressor keeps. More is faster, until it diverges.
     """
 
-    _follows_edits = True
+    _follows_edits = _probes = True
 
     def __init__(
         self,
@@ -50,9 +52,17 @@ class Choco(Method):
         self._origin = net.transport.broadcast(self._flat.values()[0].clone())
 
     def _start(self, x: Tensor) -> State:
-        return State(P=self._origin.to(x).repeat(len(x), 1), D=torch.zeros_like(x))
+        loaded = same_everywhere([x], self.net)[0]  # since the constructor, perhaps
+        return State(P=(x[0] if loaded else self._origin.to(x)).repeat(len(x), 1), D=torch.zeros_like(x))
 
     def _iterate(self, s: State, x: Tensor, grad: Tensor) -> Tensor:
+        if self._replaced:
+            self._replaced = False
+            warnings.warn(
+                "the parameters were replaced, and compressing so large a change drives the nodes apart: "
+                "after loading weights, call opt.restart() on every rank",
+                stacklevel=2,
+            )
         x = descend(x, grad, self._lr, out=x)
         messages = self._compressor.encode(x - s.P, self.steps)
         exchange = self.net.post([messages])

@@ -73,6 +73,12 @@ class Serving(Stateful):
         if self._scaled and not len(self._clients().rows):  # for scaler.unscale_()
             self._show_a_gradient()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "_federation"):  # it was pickled without
+            self._serve(getattr(self, "_weights", np.ones(self.net.nodes)), None)
+        marks.mark_federation(self._flat.parameters, self._federation)  # a copy's parameters have no marks
+
     def _forget(self) -> None:
         super()._forget()
         self._federation.current = None
