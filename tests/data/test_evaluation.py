@@ -96,6 +96,22 @@ def test_thousands_of_nodes_take_few_calls_of_bounded_size():
     model = Apply(lambda _, x: sizes.append(len(x)) or x)
     td.evaluate(model, td.data.NodeLoader(table(6000), net, 2), losses)
     assert sizes == [1024] * 5 + [880]
+    model.large = nn.Parameter(torch.zeros(1).expand(2**29))
+    td.evaluate(model, td.data.NodeLoader(table(6), td.Network("server", 3), 2), losses)
+    assert sizes[6:] == [2, 2, 2]
+
+
+def test_graphs_are_scored_by_node():
+    from torch_geometric.data import Batch, Data
+
+    graphs = [Data(torch.full((3, 1), float(i)), y=torch.tensor([1.0])) for i in range(5)]
+    net, module = td.Network("ring", 2), Apply(lambda _, batch: batch.x[batch.ptr[:-1], 0], unused=nn.PReLU())
+    loader = td.data.NodeLoader(graphs, net, 2, partition=[0, 0, 0, 1, 1], collate_fn=Batch.from_data_list)
+    for model in (module, td.Replicas(module, net)):
+        assert td.evaluate(model, loader, lambda outputs, batch: outputs + batch.y).per_node.tolist() == [
+            2,
+            4.5,
+        ]
 
 
 @pytest.mark.parametrize("stacked", [False, True])

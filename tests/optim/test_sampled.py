@@ -220,3 +220,10 @@ def test_compressors_refuse_complex_parameters_and_take_them_as_pairs(name):
     torch.view_as_complex(x).imag.sum().backward()
     opt.step()
     assert torch.view_as_complex(x).tolist() == [[-1j]] * 4
+
+
+def test_sparing_only_the_norms_draws_no_warning(recwarn):
+    model = replicated(nn.Sequential(nn.Linear(3, 3), nn.LayerNorm(3)))
+    groups = [{"params": layer.parameters(), "weight_decay": 1 - i} for i, layer in enumerate(model.module)]
+    td.optim.Gossip(optim.AdamW(groups), model.net)
+    assert not recwarn

@@ -18,7 +18,8 @@ from torchdec.nn import containers, mapping
 from torchdec.nn.losses import per_node
 from torchdec.nn.replicas import Replicas
 
-ROWS_AT_ONCE = 1024  # nodes are taken together up to this many rows, so that memory does not grow with them
+# Nodes are taken together up to this many rows, and rows times weights: memory must not grow with them.
+ROWS_AT_ONCE, WORK_AT_ONCE = 1024, 2**28
 
 Metric = Callable[[Any, Any], Any]
 
@@ -52,11 +53,13 @@ def evaluate(model: nn.Module, loader: NodeLoader, metric: Metric) -> Evaluation
     device = next((t.device for t in chain(model.parameters(), model.buffers())), None)
     warn_if_behind(model.parameters())
     before = computing(net)
+    weights = sum(p.shape[is_stacked(p) :].numel() for p in model.parameters())
+    rows_at_once = min(ROWS_AT_ONCE, 1 + WORK_AT_ONCE // (weights or 1))
     totals = torch.zeros(len(net.local_nodes), dtype=torch.float64)
     with net.transport.together(), _evaluation_mode(model):
         if isinstance(replicas, Replicas) and replicas.net.local_nodes != net.local_nodes:
             raise ValueError("the model and the loader hold different nodes: give both the same network")
-        for nodes, batch, counted in loader._exact_pass(ROWS_AT_ONCE if selects else None):
+        for nodes, batch, counted in loader._exact_pass(rows_at_once if selects else None):
             options = {"nodes": nodes} if isinstance(replicas, Replicas) else {}
             score = _stacked_values if stacked else _plain_values
             values = score(model, _moved(batch, device), metric, counted.shape, options)
@@ -135,6 +138,8 @@ def _one_for_each_row(values: Any, rows: int) -> Tensor:
 def _moved(batch: Any, device: torch.device | None) -> Any:
     if isinstance(batch, list):
         return [_moved(own, device) for own in batch]
+    if device is not None and hasattr(batch, "to") and not isinstance(batch, Mapping):  # such as a graph
+        return batch.to(device)
     return containers.map_tensors(lambda tensor: tensor.to(device), batch)
 
 

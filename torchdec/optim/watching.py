@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdec.network.marks import modules_of
 from torchdec.network.stacked import held, is_stacked
 
 PROBED = 16  # entries of each parameter
@@ -67,8 +68,13 @@ def warn_of_grouping(groups: list[dict[str, Any]]) -> None:
 
     decayed = [group for group in groups if group.get("weight_decay")]
     spared = [group for group in groups if not group.get("weight_decay")]
+    modules = modules_of(p for group in decayed for p in group["params"])
+    biases = {p for module in modules for name, p in module.named_parameters() if "bias" in name}
+    gains = has(
+        lambda p: is_vector(p) and p not in biases, decayed
+    )  # to decay biases alone is a known recipe
     emptied = has(is_vector, groups) and not all(group["params"] for group in groups)
-    if emptied or (spared and has(is_vector, decayed) and not has(lambda p: not is_vector(p), spared)):
+    if emptied or (spared and gains and not has(lambda p: not is_vector(p), spared)):
         warnings.warn(
             "the parameter groups look as if they were chosen by p.ndim, which counts the node axis, so that "
             "biases or norms are in the matrices' group: test p[0].ndim instead",
