@@ -32,6 +32,7 @@ class ReadOptions:
     target: str | None = None
     names: Sequence[str] = ()
     width: int | None = None
+    sheet: str | None = None  # of a workbook: its name, or its number from 1
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,7 @@ class Table:
     image_shape: tuple[int, int, int] | None = None
     unit: float = 1.0  # what the matrix is divided by, even without scaling
     notes: list[str] = field(default_factory=list)
+    holders: Column | None = None  # whose each row is, where the format says so beside the columns
 
     @property
     def rows(self) -> int:
