@@ -32,7 +32,9 @@ def torchrun(ranks, *arguments, **options):
 
 def on_ranks(function, ranks=3):
     """What `function` returned on each rank. Fails with the traceback if it raised."""
-    outcomes = [results[function.__name__] for results in _launch(function.__module__, ranks)]
+    launched = _launch(function.__module__, ranks)
+    assert not isinstance(launched, str), launched
+    outcomes = [results[function.__name__] for results in launched]
     for rank, (failure, _) in enumerate(outcomes):
         assert failure is None, f"on rank {rank}:\n{failure}"
     return [value for _, value in outcomes]
@@ -42,7 +44,8 @@ def on_ranks(function, ranks=3):
 def _launch(module, ranks):
     with tempfile.TemporaryDirectory() as folder:
         done = torchrun(ranks, "-m", "tests.ranks", module, folder)
-        assert done.returncode == 0, done.stderr[-5000:]
+        if done.returncode:  # an exception would not be cached, and each test would launch again
+            return done.stderr[-5000:]
         return [pickle.loads(Path(folder, str(rank)).read_bytes()) for rank in range(ranks)]
 
 
