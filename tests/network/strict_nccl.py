@@ -73,8 +73,8 @@ class StrictNccl:
     def get_process_group_ranks(self, group):
         return self.members
 
-    def get_backend(self, group):
-        return "nccl"
+    def get_backend_config(self, group):
+        return "cuda:nccl"
 
     def batch_isend_irecv(self, ops):
         me = self.members[self.here.rank]
@@ -113,9 +113,6 @@ class StrictNccl:
     def broadcast(self, tensor, source, group, async_op):
         result = self._everyone(self._check(tensor).clone())[self.members.index(source)]
         return Work(lambda: tensor.copy_(result))
-
-    def all_gather_object(self, values, value, group):
-        values[:] = self._everyone(value)
 
     def undelivered(self):
         return sum(wire.qsize() for wire in self._wires.values()) + sum(not w.waited for w in self.works)

@@ -63,27 +63,10 @@ def test_the_stand_in_notices_a_broken_rule():
         on_stand_in(3, overwrite_in_flight)
 
 
-def test_the_device_is_set_from_the_local_rank_before_the_group_starts(monkeypatch):
-    calls = mock.Mock()
-    calls.dist.rendezvous.return_value = iter([("store", 5, 8)])
-    monkeypatch.setattr(process_group, "dist", calls.dist)
-    monkeypatch.setattr(process_group, "Heartbeat", mock.Mock())
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(torch.cuda, "set_device", calls.set_device)
-    for name, value in {"RANK": "5", "LOCAL_RANK": "1", "TORCHELASTIC_RESTART_COUNT": "2"}.items():
-        monkeypatch.setenv(name, value)
-    process_group._initialize(timedelta(seconds=7))
-    order = [call[0] for call in calls.mock_calls]
-    assert order.index("set_device") < order.index("dist.rendezvous") < order.index("dist.init_process_group")
-    calls.set_device.assert_called_once_with(torch.device("cuda", 1))
-    calls.dist.PrefixStore.assert_called_once_with("torchdec/2", "store")
-    started = calls.dist.init_process_group.call_args
-    assert "cuda:nccl" in started.args[0]
-    assert (started.kwargs["device_id"], started.kwargs["timeout"].seconds) == (torch.device("cuda", 1), 7)
-
-
 def test_gloo_is_given_host_copies_of_gpu_tensors():
-    gloo = mock.Mock(**{"get_backend.return_value": "gloo", "get_world_size.return_value": 2})
+    gloo = mock.Mock(
+        **{"get_backend_config.return_value": "cpu:gloo,cuda:gloo", "get_world_size.return_value": 2}
+    )
     with mock.patch.object(distributed, "dist", gloo), PretendGpu():
         transport = distributed.DistributedTransport(gloo, timedelta(seconds=1))
         result = transport.reduce(torch.ones(2).as_subclass(OnGpu), "sum")

@@ -2,7 +2,7 @@
 
 import typer
 
-from torchdec.cli import barycenter, inspection, predict, training
+from torchdec.cli import barycenter, doctor, inspection, predict, training
 
 app = typer.Typer(
     help="Decentralized and federated training, simulated or under torchrun.",
@@ -18,6 +18,7 @@ for command in (
     barycenter.barycenter,
     inspection.graph,
     inspection.methods,
+    doctor.doctor,
 ):
     app.command()(command)
 

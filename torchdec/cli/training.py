@@ -43,7 +43,7 @@ def run(
         console.print_facts([("interrupted", stop)], stderr=True)
         raise typer.Exit(stop.exit_status) from None
     resumed = [("checkpoint", note) for note in job.notes]
-    facts = [*_setting(job.trial), *resumed, *_outcome(job.trial, result), ("results", job.folder)]
+    facts = [*_setting(job.trial), *resumed, *_outcome(job.trial, result), _results(job.folder, job.trial)]
     console.print_facts(facts, stderr=json)
     if json:
         console.print_json(result)
@@ -78,11 +78,17 @@ def compare(
         )
     console.console(stderr=json).print(table)
     notes = [(trial.row.name, note) for trial in job.trials for note in trial.training.notes]
-    console.print_facts([*_setting(job.trials[0]), *notes, ("results", job.folder)], stderr=json)
+    console.print_facts([*_setting(job.trials[0]), *notes, _results(job.folder, job.trials[0])], stderr=json)
     if json:
         console.print_json(result)
     if diverged := [each["diverged"] for each in result["results"] if "diverged" in each]:
         console.fail(diverged[0], console.FAILURE)
+
+
+def _results(folder: Path | None, trial: "Trial") -> tuple[str, object]:
+    from torchdec.run.output import whereabouts
+
+    return "results", whereabouts(folder, trial.net.transport)
 
 
 def _setting(trial: "Trial") -> list[tuple[str, object]]:

@@ -35,7 +35,6 @@ class _Gossiping:
     """What both strategies add to their DDPStrategy."""
 
     _nodes: Nodes
-    broadcast: Any
     checkpoint_io: Any
     local_rank: Any
     world_size: Any
@@ -71,9 +70,12 @@ class _Gossiping:
         wrapped._unscales = False  # or Lightning would refuse to clip in float16
         return wrapped
 
+    def _from_rank_0(self, text: str) -> str:
+        return self.net.transport.gather_objects(text)[0]  # Lightning's own broadcast unpickles
+
     def _save_nodes(self, path: Any, parts: dict[str, Any]) -> str:
         """Under a new name, so that the file which a kill leaves in place still finds its own."""
-        name = self.broadcast(str(time.time_ns()))
+        name = self._from_rank_0(str(time.time_ns()))
         self._nodes.save(_beside(path) / name, parts)
         return name
 
@@ -140,7 +142,7 @@ class GossipStrategy(_Gossiping, strategies.DDPStrategy):
             return copy.deepcopy(super().lightning_module_state_dict())
 
     def save_checkpoint(self, checkpoint: dict[str, Any], filepath: Any, storage_options: Any = None) -> None:
-        filepath = self.broadcast(str(filepath))  # it may hold a metric that differs between the ranks
+        filepath = self._from_rank_0(str(filepath))  # it may hold a metric that differs between the ranks
         resumable = "optimizer_states" in checkpoint and self._nodes.optimizers
         name = self._save_nodes(filepath, self._parts()) if resumable else None
         with (
@@ -199,7 +201,7 @@ class FabricGossipStrategy(_Gossiping, fabric_strategies.DDPStrategy):
         return wrapped
 
     def save_checkpoint(self, path: Any, state: dict[str, Any], *args: Any, **kwargs: Any) -> None:
-        path, parts = self.broadcast(str(path)), self._parts(state)
+        path, parts = self._from_rank_0(str(path)), self._parts(state)
         name = self._save_nodes(path, parts) if parts else None
         with self._nodes.mean():
             super().save_checkpoint(path, {**state, _KEY: name} if name else state, *args, **kwargs)

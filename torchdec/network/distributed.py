@@ -2,18 +2,21 @@
 
 import os
 import re
-import time
 import uuid
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
+from itertools import groupby
 from typing import Any, Literal
 
+import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torchdec.network import process_group
+from torchdec.network import machine, plain, process_group
+from torchdec.network.meeting import await_true
 from torchdec.network.placement import Route
 from torchdec.network.transport import Arrival, Transport
 
@@ -23,6 +26,7 @@ LOST_PEER = re.compile(
     r"|socket (unexpectedly )?closed|remote process exited|communicator was aborted",
     re.IGNORECASE,
 )
+SHORT = 248  # bytes of plain data that travel with their length, in one collective
 
 
 def connect(group: Any, timeout: timedelta) -> Transport:
@@ -37,7 +41,7 @@ def connect(group: Any, timeout: timedelta) -> Transport:
         raise ValueError(f"rank {dist.get_rank()} is not in the group: build the Network on its members only")
     if group == "local" or dist.get_world_size(group) == 1:
         return Transport([dist.get_rank()], dist.get_world_size())
-    return DistributedTransport(group, timeout)
+    return DistributedTransport(group, timeout).introduced()
 
 
 class DistributedTransport(Transport):
@@ -45,21 +49,28 @@ class DistributedTransport(Transport):
         super().__init__(dist.get_process_group_ranks(group or dist.group.WORLD), dist.get_world_size(None))
         self.group, self.timeout = group, timeout
         self.rank, self.ranks = dist.get_rank(group), dist.get_world_size(group)
-        self.hosts = max(1, self.ranks // int(os.environ.get("LOCAL_WORLD_SIZE", self.ranks)))
-        backend = str(dist.get_backend(group))
-        self._has_nccl, self._has_host = "nccl" in backend, backend != "nccl"
+        backends = dict(pair.split(":") for pair in str(dist.get_backend_config(group)).split(","))
+        self._has_host, self.gpu = (
+            "cpu" in backends,
+            _nccl_device(group) if backends.get("cuda") == "nccl" else None,
+        )
         self._under_way: list[_Batch] = []
         # NCCL's first operation must involve every rank, which a round of gossip need not.
-        self.reduce(torch.zeros(1, device=self._device(on_gpu=True)), "sum")
-        self._number = self.gather_objects(uuid.uuid4().hex)[
-            0
-        ]  # tells this network's meetings from another's
+        self.reduce(torch.zeros(1, device=self.gpu or torch.device("cpu")), "sum")
+
+    def introduced(self) -> "DistributedTransport":
+        """Learn which ranks share a host, and agree on a name for this transport's meetings."""
+        size = int(os.environ.get("LOCAL_WORLD_SIZE", self.world))
+        host = os.environ.get("GROUP_RANK", (size, self.members[self.rank] // size))
+        hosts, names = zip(*self.gather_objects((host, uuid.uuid4().hex)), strict=True)
+        self.hosts, self._name = [len(list(ranks)) for _, ranks in groupby(hosts)], names[0]
+        return self
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "DistributedTransport":
         return self
 
     def post(self, route: Route, blocks: Sequence[Tensor]) -> Arrival:
-        device = self._device(blocks[0].is_cuda)
+        device = self._device(blocks[0])
         packed = _pack(blocks).to(device)
         inbox = torch.empty(len(route.halo), packed.shape[1], dtype=torch.uint8, device=device)
         slots = inbox.split([rows for _, rows in route.receives])
@@ -100,20 +111,30 @@ class DistributedTransport(Transport):
         return staged.to(tensor.device)
 
     def gather_objects(self, value: Any) -> list[Any]:
-        values: list[Any] = [None] * self.ranks
-        with self.failures():
-            dist.all_gather_object(values, value, self.group)
-        return values
+        message = plain.encode(value)
+        heads = self._gather_bytes(len(message).to_bytes(8, "little") + message[:SHORT], 8 + SHORT)
+        sizes = [int.from_bytes(head[:8], "little") for head in heads]
+        tails = (
+            self._gather_bytes(message[SHORT:], max(sizes) - SHORT)
+            if max(sizes) > SHORT
+            else [b""] * self.ranks
+        )
+        return [
+            plain.decode((head[8:] + tail)[:size])
+            for head, tail, size in zip(heads, tails, sizes, strict=True)
+        ]
+
+    def _gather_bytes(self, own: bytes, size: int) -> list[bytes]:
+        row = torch.from_numpy(np.frombuffer(bytearray(own.ljust(size)), np.uint8))
+        return [each.tobytes() for each in self.gather(row[None], [1] * self.ranks).numpy()]
 
     def meet(self, name: str, patience: float) -> bool:
         group: Any = self.group or dist.group.WORLD
-        store, deadline = group.get_group_store(), time.monotonic() + patience
-        key = f"torchdec/meetings/{self._number}/{name}"
+        store, key = group.get_group_store(), f"torchdec/{self._name}/{name}"
         with self.failures():
             if store.add(key, 1) == self.ranks:
                 store.compare_set(f"{key}/held", "", "yes")
-            while not store.check([f"{key}/held"]) and time.monotonic() < deadline:
-                time.sleep(0.005)
+            await_true(lambda: store.check([f"{key}/held"]), patience)
             return store.compare_set(f"{key}/held", "", "no") == b"yes"
 
     def drain(self) -> None:
@@ -140,13 +161,21 @@ class DistributedTransport(Transport):
                 "or raise the timeout if the peer is only slow"
             ) from error
 
-    def _device(self, on_gpu: bool) -> torch.device:
-        if self._has_nccl and (on_gpu or not self._has_host):
-            return torch.device("cuda", torch.cuda.current_device())
-        return torch.device("cpu")
+    def _device(self, tensor: Tensor) -> torch.device:
+        """Where the backend takes such a tensor."""
+        if self.gpu is None or (self._has_host and not tensor.is_cuda):
+            return torch.device("cpu")
+        if tensor.is_cuda and tensor.device != self.gpu:
+            warnings.warn(
+                f"rank {self.members[self.rank]} communicates from {self.gpu}, but got a tensor on "
+                f"{tensor.device}, so all is copied across: build td.Network before calling .cuda(), or move "
+                f'the model with .to("{self.gpu}")',
+                stacklevel=2,
+            )
+        return self.gpu
 
     def _staged(self, tensor: Tensor) -> Tensor:
-        return tensor.to(self._device(tensor.is_cuda)).contiguous()
+        return tensor.to(self._device(tensor)).contiguous()
 
 
 class _Batch:
@@ -174,6 +203,14 @@ class _Batch:
         self._works, self._ops = [], []
         if not transport._under_way:
             process_group.busy.discard(transport)
+
+
+def _nccl_device(group: Any) -> torch.device:
+    """The GPU that the group is bound to, or else the current one."""
+    if bound := getattr(group or dist.group.WORLD, "bound_device_id", None):
+        return bound
+    # If nobody has set a device, every rank would be on GPU 0, which NCCL refuses.
+    return torch.device("cuda", torch.cuda.current_device() or machine.own_gpu() or 0)
 
 
 def _bytes(tensor: Tensor) -> Tensor:

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from itertools import compress
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -33,6 +34,9 @@ class _Batch:
     widths: list[int] = field(default_factory=list)
     width: int = 0
 
+    def of(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        return [tensors[i] if span is None else _columns(tensors[i])[:, span] for i, span in self.pieces]
+
 
 class Message:
     """The layout of tensors with a node axis in one (k, bytes) block, in logical order.
@@ -56,24 +60,23 @@ class Message:
         widest, first = entries[0][0].wire.itemsize, entries[0][2]
         self.block = first.new_zeros(len(first), max(1, math.ceil(size / widest)) * widest, dtype=torch.uint8)
         self._batches: list[_Batch] = []
-        self._slots: dict[_Kind, dict[int, Tensor]] = {}
         self._runs: dict[torch.dtype, tuple[slice, torch.dtype]] = {}  # its bytes, and the dtype to sum it in
         end = 0
         for kind, i, tensor in entries:
-            start = end
             for span, width in _pieces(tensor):
                 self._add_piece(kind, end, (i, span), width)
+                run, wide = self._runs.get(kind.wire, (slice(end, end), torch.float32))
                 end += width * kind.wire.itemsize
-            if end > start:
-                self._slots.setdefault(kind, {})[i] = (
-                    self.block[:, start:end].view(kind.wire).view(tensor.shape)
-                )
-                run, wide = self._runs.get(kind.wire, (slice(start, end), torch.float32))
                 self._runs[kind.wire] = slice(run.start, end), torch.promote_types(wide, kind.dtype)
 
     def pack(self, sections: Sequence[Sequence[Tensor]]) -> None:
-        for kind, slots in self._slots.items():
-            torch._foreach_copy_(list(slots.values()), [sections[kind.section][i] for i in slots])
+        for batch in self._batches:
+            sources, wire = batch.of(sections[batch.kind.section]), batch.kind.wire
+            slot = self.block[:, batch.start : batch.start + batch.width * wire.itemsize].view(wire)
+            if slot.is_cpu or len(slot) == 1:
+                _foreach(torch._foreach_copy_, _shaped(slot.split(batch.widths, 1), sources), sources)
+            else:  # the slots of several rows have gaps, and a GPU would fill them one by one
+                slot.copy_(torch.cat([source.reshape(len(slot), -1) for source in sources], 1))
 
     def add_pull(self, exchange: Exchange, tensors: Sequence[Tensor], section: int) -> None:
         """Wait for `exchange`, and add (M - I) times what was packed to the tensors of one section.
@@ -82,10 +85,7 @@ class Message:
         """
         for batch in self._batches:
             if batch.kind.section == section:
-                targets = [
-                    tensors[i] if span is None else _columns(tensors[i])[:, span] for i, span in batch.pieces
-                ]
-                self._mix(exchange, batch, targets)
+                self._mix(exchange, batch, batch.of(tensors))
 
     def _mix(self, exchange: Exchange, batch: _Batch, targets: list[Tensor]) -> None:
         _, wire, dtype, device = batch.kind
@@ -97,9 +97,13 @@ class Message:
             return
         if not pull.is_cpu and pull.dtype != dtype:  # only lists of one dtype are added in one launch
             pull, share = pull.mul_(share).to(dtype), 1.0
-        parts = pull.to(device).split(batch.widths, dim=1)
-        shaped = [part.view(target.shape) for part, target in zip(parts, targets, strict=True)]
-        torch._foreach_add_(targets, shaped, alpha=share)
+        pull = pull.to(device)
+        if pull.is_cpu or len(pull) == 1:
+            parts = list(pull.split(batch.widths, 1))
+        else:
+            parts = [pull.new_empty(len(pull), width) for width in batch.widths]
+            torch.split_with_sizes_copy(pull, batch.widths, 1, out=parts)
+        _foreach(torch._foreach_add_, targets, _shaped(parts, targets), alpha=share)
 
     def _add_piece(self, kind: _Kind, start: int, piece: tuple[int, slice | None], width: int) -> None:
         last = self._batches[-1] if self._batches else None
@@ -108,6 +112,18 @@ class Message:
         last.pieces.append(piece)
         last.widths.append(width)
         last.width += width
+
+
+def _shaped(blocks: Sequence[Tensor], likes: Sequence[Tensor]) -> list[Tensor]:
+    return [block.view(like.shape) for block, like in zip(blocks, likes, strict=True)]
+
+
+def _foreach(operation: Any, targets: list[Tensor], sources: list[Tensor], **options: float) -> None:
+    """One pair in channels_last would make a GPU take all pairs one by one."""
+    plain = [a.is_contiguous() and b.is_contiguous() for a, b in zip(targets, sources, strict=True)]
+    for chosen in (plain, [not each for each in plain]):
+        if any(chosen):
+            operation(list(compress(targets, chosen)), list(compress(sources, chosen)), **options)
 
 
 def _narrower(dtype: torch.dtype, wire: torch.dtype | None) -> torch.dtype:

@@ -186,7 +186,7 @@ class Network:
         )
         start = self.transport.broadcast(tensor.detach().clone(memory_format=torch.contiguous_format))
         rows = start.expand(len(self.local_nodes), *tensor.shape).clone(memory_format=torch.contiguous_format)
-        return mark_stacked(torch.nn.Parameter(rows, requires_grad=rows.is_floating_point()))
+        return mark_stacked(torch.nn.Parameter(rows, requires_grad=_is_fractional(rows)))
 
     def averaging(self, model: torch.nn.Module) -> AbstractContextManager[None]:
         """Inside this block the model holds the nodes' mean, and after it its own values again.

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Literal
 
+import torch
 from torch import Tensor
 
 from torchdec.network.placement import Route
@@ -14,7 +15,8 @@ Arrival = Callable[[], list[Tensor]]
 class Transport:
     rank = 0
     ranks = 1
-    hosts = 1
+    hosts: Sequence[int] = (1,)  # how many ranks each has
+    gpu: torch.device | None = None  # from which NCCL sends
     round = 0  # set by the network, for error messages
 
     def __init__(self, members: Sequence[int] = (0,), world: int = 1) -> None:
@@ -64,8 +66,8 @@ class Transport:
         try:
             yield
         except (ValueError, TypeError, OSError) as error:
-            self.gather_objects((OSError if isinstance(error, OSError) else ValueError, str(error)))
+            self.gather_objects((isinstance(error, OSError), str(error)))
             raise
         for rank, failure in enumerate(self.gather_objects(None)):
             if failure is not None:
-                raise failure[0](f"on rank {rank}: {failure[1]}")
+                raise (OSError if failure[0] else ValueError)(f"on rank {rank}: {failure[1]}")

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdec.network.machine import has_float64
 from torchdec.ot.costs import Grid, as_real
 
 
@@ -24,6 +25,10 @@ class Measures:
 def as_measures(histograms: Any, cost: Grid | Tensor, weights: Any = None) -> Measures:
     """Gradients pass through to the tensors given."""
     values = as_real("histograms", histograms)
+    if not has_float64(values.device):
+        raise ValueError(
+            f"{values.device} has no float64, which barycenters need: move the histograms to the CPU"
+        )
     given = tuple(values.shape)
     shape: tuple[int, ...]
     if not isinstance(cost, Grid):

@@ -17,9 +17,7 @@ from torch import Tensor
 from torchdec.network.network import Network
 from torchdec.run import manifest, subgroups
 from torchdec.run import parts as stored_parts
-from torchdec.run.manifest import CHECKPOINT_VERSION
-from torchdec.run.manifest import MANIFEST as MANIFEST
-from torchdec.run.manifest import DamagedCheckpoint as DamagedCheckpoint
+from torchdec.run.manifest import CHECKPOINT_VERSION, DamagedCheckpoint
 
 
 def save(path: str | os.PathLike[str], net: Network, **parts: Any) -> None:
@@ -58,22 +56,23 @@ def load(path: str | os.PathLike[str], net: Network, **parts: Any) -> dict[str, 
     can read its nodes' files. Build a learning-rate scheduler before loading its optimizer.
     """
     net.transport.drain()
-    folder = find(Path(path), net)
+    folder = _find(Path(path), net)
     with net.transport.together():
         stored = Stored(folder, net)
     stored.restore(parts)
     return stored.values
 
 
-def find(path: Path, net: Network) -> Path:
-    """The folder with this network's files, once all hosts agree on it. Every rank must call this."""
+def _find(path: Path, net: Network) -> Path:
+    """The folder with this network's files, once all hosts agree on it."""
     manifest.catch_up(path, net.transport)
     folder = subgroups.folder_to_load(path, net.transport)
     if folder != path:
         manifest.catch_up(folder, net.transport)
     with net.transport.together():
         manifest.read(folder)
-    manifest.check_same(folder, net.transport)
+    if words := manifest.disagreement(folder, net.transport):
+        raise DamagedCheckpoint(words)
     return folder
 
 

@@ -114,7 +114,12 @@ class Run:
                     raise Interrupted(number, f"saved at step {steps:,}: go on with --resume --out {folder}")
 
             trial.train(folder / "tensorboard", show, pause)
-            self.checkpoints.save()  # so that a finished run can go on with more --steps
+            try:
+                self.checkpoints.save()  # so that a finished run can go on with more --steps
+            except OSError as error:  # the results matter more
+                self.notes.append(
+                    f"the end of the run was not saved, so --resume cannot go on from it: {error}"
+                )
         result = trial.result()
         if writes and trial.predictor:
             trial.predictor.save(folder / "model.pt")

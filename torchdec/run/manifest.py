@@ -67,11 +67,11 @@ def catch_up(folder: Path, transport: Transport) -> None:
             _accept(folder)
 
 
-def check_same(folder: Path, transport: Transport) -> None:
-    if len(set(transport.gather_objects(_identity(folder, MANIFEST)))) > 1:
-        raise DamagedCheckpoint(
-            f"the hosts hold different checkpoints in {folder}: use one that all of them saved"
-        )
+def disagreement(folder: Path, transport: Transport) -> str | None:
+    """What to say if the ranks do not all read one manifest."""
+    if len(set(transport.gather_objects(_identity(folder, MANIFEST)))) == 1:
+        return None
+    return f"the hosts hold different checkpoints in {folder}: use one that all of them saved"
 
 
 def mark_shared(folder: Path) -> None:

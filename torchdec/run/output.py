@@ -2,7 +2,9 @@
 
 import csv
 import json
+import os
 import shutil
+import socket
 import time
 from itertools import count
 from pathlib import Path
@@ -40,7 +42,18 @@ def claim(
     with transport.together():
         if transport.rank == 0:
             folder = _new_folder() if out is None else _named_folder(folder, resume, overwrite)
-    return Path(transport.gather_objects(str(folder))[0])
+    folder = Path(transport.gather_objects(str(folder))[0])
+    with transport.together():  # a host with a disk of its own has its nodes' checkpoints there
+        if overwrite:
+            shutil.rmtree(folder / "checkpoints", ignore_errors=True)
+        elif not resume and os.path.exists(folder / "checkpoints"):
+            _named_folder(folder, resume, overwrite)
+    return folder
+
+
+def whereabouts(folder: Path | None, transport: Transport) -> str:
+    """For rank 0 to say. torchrun chooses which host has it."""
+    return f"{folder} on {socket.gethostname()}" if len(transport.hosts) > 1 else str(folder)
 
 
 def write_config(folder: Path, config: Config, **resolved: Any) -> None:

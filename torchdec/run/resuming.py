@@ -1,5 +1,6 @@
 """The checkpoints of a run: keeping the last two, and going on from the newest that is whole."""
 
+import os
 import shutil
 import zlib
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from torchdec.data.shards import Shards
-from torchdec.run import checkpoint
+from torchdec.run import checkpoint, manifest
 from torchdec.run.config import Config
 from torchdec.run.loop import Training
 
@@ -35,26 +36,29 @@ class Checkpoints:
     def save(self) -> None:
         path = self.folder / f"step-{self.plan.oracle.steps:09d}"
         checkpoint.save(path, self.net, **self._parts(), **self._identity)
-        if self.net.transport.rank == 0 and path != self._last:
-            for old in set(self.folder.glob("step-*")) - {path, self._last}:
-                (old / checkpoint.MANIFEST).unlink(missing_ok=True)  # so that half of it is no checkpoint
-                shutil.rmtree(old)
+        with self.net.transport.together():  # every rank clears up, since hosts may have their own disks
+            for old in set(self.folder.glob("step-*")) - {path, self._last} if path != self._last else ():
+                (old / manifest.MANIFEST).unlink(missing_ok=True)  # so that half of it is no checkpoint
+                shutil.rmtree(old, ignore_errors=True)
         self._last = path
 
     def resume(self) -> list[str]:
         """Load the newest whole checkpoint, if there is one, and return notes for the summary."""
         transport, notes = self.net.transport, []
-        found = sorted(manifest.parent for manifest in self.folder.glob(f"step-*/{checkpoint.MANIFEST}"))
-        transport.agree({"the checkpoints that they see": [path.name for path in found]})
-        for path in reversed(found):
-            damage = None
+        seen = transport.gather_objects(
+            [each.parent.name for each in self.folder.glob(f"step-*/{manifest.MANIFEST}")]
+        )
+        damage = None
+        for path in sorted({self.folder / name for names in seen for name in names}, reverse=True):
+            manifest.catch_up(path, transport)
+            damage = manifest.disagreement(path, transport)
             with transport.together():
                 try:
                     stored = checkpoint.Stored(path, self.net)
                     self._refuse_changes(stored.values)
-                except checkpoint.DamagedCheckpoint as error:
-                    damage = error
-            if any(transport.gather_objects(damage is not None)):
+                except (manifest.DamagedCheckpoint, FileNotFoundError) as error:
+                    damage = str(error)
+            if damage := next(filter(None, transport.gather_objects(damage)), None):
                 notes.append(f"skipped {path.name}, which is damaged")
                 continue
             stored.restore(self._parts())
@@ -64,9 +68,11 @@ class Checkpoints:
                     f"it began with a plan for {budget:,} rounds, so it differs from an unbroken run"
                 )
             return [*notes, f"resumed from step {self.plan.oracle.steps:,}"]
-        if found:
-            raise ValueError(f"every checkpoint in {self.folder} is damaged: start again with --overwrite")
-        if (self.folder.parent / "result.json").exists():
+        if damage:
+            raise ValueError(
+                f"every checkpoint in {self.folder} is damaged: {damage}. Or start again with --overwrite"
+            )
+        if any(transport.gather_objects(os.path.exists(self.folder.parent / "result.json"))):
             raise FileExistsError(
                 f"{self.folder.parent} holds results but no checkpoint: replace them with --overwrite"
             )

@@ -11,6 +11,7 @@ from torchdec.data.preprocessing import Choices
 from torchdec.data.source import Data, Request, Source
 from torchdec.data.table import ReadOptions
 from torchdec.network.distributed import connect
+from torchdec.network.machine import has_float64
 from torchdec.network.network import Network
 from torchdec.run.config import DEFAULT_NODES, Config
 from torchdec.run.models import MODELS
@@ -41,7 +42,7 @@ def prepare(config: Config, given: Given = NOTHING) -> Setting:
     transport, source = connect(None, timedelta(seconds=config.timeout)), None
     transport.agree(config.model_dump(exclude={"data", "data_root", "test", "graph", "out", "timeout"}))
     with transport.together():
-        check_device(config.device)
+        check_device(config.device, float64=MODELS[config.model].family != "neural")
         if MODELS[config.model].family != "synthetic":
             source = Source(_request(config, given))
         elif config.data != "digits" or config.test:
@@ -82,8 +83,10 @@ def _request(config: Config, given: Given) -> Request:
     )
 
 
-def check_device(name: str) -> None:
+def check_device(name: str, *, float64: bool = True) -> None:
     try:
         torch.empty(0, device=name)
     except (RuntimeError, AssertionError):
         raise ValueError(f"the device {name!r} is not available here: use --device cpu") from None
+    if float64 and not has_float64(name):
+        raise ValueError(f"the device {name!r} has no float64, in which this is computed: use --device cpu")

@@ -2,8 +2,9 @@
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import networkx as nx
 import numpy as np
@@ -145,18 +146,25 @@ def random_matching(nodes: int, *, seed: int) -> Callable[[int], Graph]:
     return partial(_random_matching, nodes, seed)
 
 
-def hierarchical(nodes: int, *, host_size: int, every: int = 4) -> list[Graph]:
+def hierarchical(nodes: int, *, host_size: int | Sequence[int], every: int = 4) -> list[Graph]:
     """One-peer exponential rounds inside each host, and between hosts in one round of `every`."""
-    if nodes % count("host_size", host_size):
-        raise ValueError(f"{nodes} nodes do not fill hosts of {host_size}: set 'hierarchical:host_size=N'")
-    every, hosts, node = count("every", every, least=2), nodes // host_size, np.arange(nodes)
-    if 1 in (hosts, host_size):
+    if not isinstance(host_size, Sequence):
+        if nodes % count("host_size", host_size):
+            raise ValueError(
+                f"{nodes} nodes do not fill hosts of {host_size}: set 'hierarchical:host_size=N'"
+            )
+        host_size = [host_size] * (nodes // host_size)
+    every, largest, node = count("every", every, least=2), max(host_size), np.arange(nodes)
+    if 1 in (len(host_size), largest):
         return one_peer_exponential(nodes)
+    first, size = np.repeat(np.cumsum(host_size) - host_size, host_size), np.repeat(host_size, host_size)
     within = [
-        Graph.from_edges(nodes, node, node - node % host_size + (node + offset) % host_size, directed=True)
-        for offset in _powers_of_two(host_size)
+        Graph.from_edges(nodes, node, first + (node - first + offset) % size, directed=True)
+        for offset in _powers_of_two(largest)
     ]
-    between = [_circulant(nodes, [offset * host_size], directed=True) for offset in _powers_of_two(hosts)]
+    # A shift by the largest host's size connects all hosts, however unequal.
+    shifts = [offset * largest for offset in _powers_of_two(math.ceil(nodes / largest))]
+    between = [_circulant(nodes, [shift], directed=True) for shift in shifts]
     rounds: list[Graph] = []
     for cycle in range(math.lcm(len(within), len(between))):
         rounds += [within[(cycle * (every - 1) + k) % len(within)] for k in range(every - 1)]
@@ -178,11 +186,11 @@ def name_of(text: str) -> str:
     return text.partition(":")[0].strip().lower().replace("_", "-")
 
 
-def build(text: str, nodes: int, **context: int) -> Named:
+def build(text: str, nodes: int, **context: Any) -> Named:
     """The topology that `text` names. `context` holds defaults, for the builders that take them."""
     name = name_of(text)
     accepted = list(inspect.signature(BUILDERS[name]).parameters)[1:]
-    options: dict[str, float] = {key: value for key, value in context.items() if key in accepted}
+    options = {key: value for key, value in context.items() if key in accepted}
     for option in filter(None, text.partition(":")[2].replace(" ", "").split(",")):
         key, _, value = option.partition("=")
         if not accepted:

@@ -1,7 +1,7 @@
 """From whatever a user passes as a topology to a checked schedule."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from numbers import Real
 from pathlib import Path
@@ -24,7 +24,7 @@ def resolve(
     nodes: int | None = None,
     *,
     default_nodes: int = 1,
-    hosts: int = 1,
+    hosts: Sequence[int] = (1,),
     weights: str | None = None,
     drop: float = 0.0,
     idle: float = 0.0,
@@ -70,11 +70,11 @@ def resolve(
     return schedule
 
 
-def _convert(source: Any, *, nodes: int, seed: int, hosts: int, directed: bool) -> named.Named:
+def _convert(source: Any, *, nodes: int, seed: int, hosts: Sequence[int], directed: bool) -> named.Named:
     if isinstance(source, Graph):
         return source
     if isinstance(source, str) and named.name_of(source) in named.BUILDERS:
-        return named.build(source, nodes, seed=seed, host_size=max(1, nodes // hosts))
+        return named.build(source, nodes, seed=seed, host_size=_nodes_by_host(nodes, hosts))
     if isinstance(source, str | os.PathLike):
         return _read(Path(source), directed)
     if isinstance(source, nx.Graph):
@@ -100,6 +100,14 @@ def _convert(source: Any, *, nodes: int, seed: int, hosts: int, directed: bool) 
     if not graphs:
         raise ValueError("the list of graphs is empty")
     return graphs
+
+
+def _nodes_by_host(nodes: int, hosts: Sequence[int]) -> int | list[int]:
+    """From each host's number of ranks. The first ranks hold one node more, if they do not divide evenly."""
+    if nodes < sum(hosts) or (len(set(hosts)) == 1 and nodes % len(hosts) == 0):
+        return max(1, nodes // len(hosts))
+    by_rank = np.array_split(np.arange(nodes), sum(hosts))
+    return np.add.reduceat(list(map(len, by_rank)), np.cumsum(hosts) - hosts).tolist()
 
 
 def _is_dense_matrix(source: Any) -> bool:
