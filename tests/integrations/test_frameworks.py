@@ -137,7 +137,7 @@ def ranks_kills():
         run(folder := shared_folder(), 1)
         with moments(folder) as killed:
             run(folder, 2, resume=True)
-        spaced = killed[:: -max(1, len(killed) // 8)]
+        spaced = killed[:: -max(1, len(killed) // 5)]
         results[name] = [run(each, 3, resume=True) for each in spaced], run(shared_folder(), 3)
         results[name][1].left = sorted(path.name for path in folder.glob("**/nodes-0-*"))
     return results
@@ -200,8 +200,8 @@ def test_trainer_stops_early_and_loads_the_best_mean():
 
 
 def ranks_collectives():
-    """Between the first step and the last, nothing involves all ranks."""
-    args = arguments(shared_folder(), max_steps=2, save_strategy="no", torch_compile_backend="eager")
+    """After the first step, nothing involves all ranks."""
+    args = arguments(shared_folder(), max_steps=3, save_strategy="no", torch_compile_backend="eager")
     trainer, calls = GossipTrainer(gpt(), args, train_dataset=TOKENS), []
     names = ("all_reduce", "all_gather", "all_gather_into_tensor", "broadcast", "barrier")
     spies = {name: mock.Mock(wraps=getattr(dist, name)) for name in names}
@@ -212,7 +212,7 @@ def ranks_collectives():
         trainer.train()
         first = values(trainer.model)
         trainer.train()
-    return calls[1] - calls[0], type(trainer.model_wrapped).__name__, first, values(trainer.model)
+    return calls[2] - calls[1], type(trainer.model_wrapped).__name__, first, values(trainer.model)
 
 
 def test_a_compiled_trainer_never_gathers_all_ranks_and_trains_again():

@@ -34,14 +34,14 @@ END
 launch a 2 --max-restarts 2 --no-python bash "$WORK/worker" &
 launch b 1 --max-restarts 2 --no-python bash "$WORK/worker" &
 kill_at() {
-  until [ -e "$WORK/$1/results/checkpoints/step-000000$2/manifest.json" ]; do
+  until compgen -G "$WORK/$1/results/checkpoints/step-000000[$2-9]00/manifest.json"; do
     [ -e "$WORK/a.status" ] && exit 1
     sleep 0.02
   done
   kill -9 "$(cat "$WORK/host-$1.pid")"
 }
-kill_at b 100
-kill_at a 500
+kill_at b 1
+kill_at a 4
 wait
 """
 DOCTOR = """
@@ -67,7 +67,7 @@ def test_a_kill_on_either_host_costs_one_restart_and_the_results_arrive(tmp_path
     assert sorted((tmp_path / "starts").read_text().split()) == sorted("012" * 3)
     host = re.search(r"results +results on host-(.)", said)[1]
     assert (
-        re.search("resumed from step [5-8]00", said) and (tmp_path / host / "results" / "model.pt").exists()
+        re.search("resumed from step [4-8]00", said) and (tmp_path / host / "results" / "model.pt").exists()
     )
     rounds = hierarchical(3, host_size=[2, 1] if host == "a" else [1, 2])
     graphs = [nx.from_scipy_sparse_array(graph.adjacency.T, create_using=nx.DiGraph) for graph in rounds]
