@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench docs
+.PHONY: demo test test-gpu lint bench docs
 
 # Each demo writes to a new folder under runs/.
 demo: .venv/installed
@@ -9,6 +9,9 @@ demo: .venv/installed
 
 test: .venv/installed
 	$(BIN)/pytest -q --numprocesses 2 --dist loadfile
+
+test-gpu: .venv/installed
+	TORCHDEC_DEVICE=cuda $(BIN)/pytest -q tests/devices
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -58,6 +58,7 @@ class Gossip(Wrapper):
         net.transport.agree({f"Gossip's {name}": value for name, value in self._settings.items()})
         self._message: Message | None = None
         self._exchange: Exchange | None = None
+        self._reached: tracker.Reached | None = None
 
     def _start(self) -> State:
         # `posted` is the graph's clock at an exchange that is still to be used, and `sent` is its message.
@@ -72,8 +73,8 @@ class Gossip(Wrapper):
             if self._exchange is None:
                 self._post(s, sections)
             self._add_pull(tracked, section=1)
-        if self.track and not self._overflowed:
-            with tracker.feeding(s, self._trained, self._flat.parameters):
+        if self._reached and not self._overflowed:
+            with tracker.feeding(s, self._trained, self._flat.parameters, self._reached):
                 self._local_step()
         else:
             self._local_step()
@@ -95,6 +96,7 @@ class Gossip(Wrapper):
         """Lay out the message, and post again what was under way when a loaded state was saved."""
         if self.track:
             tracker.prepare(s, self._trained, [node_rows(p, p) for p in self._flat.parameters], self.net)
+            self._reached = tracker.Reached(self._flat.parameters, self.net)
         else:
             tracker.forget(s)
         self._message = Message(self._sections(s), self.wire_dtype)
@@ -138,7 +140,7 @@ class Gossip(Wrapper):
         super()._forget()
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_message": None, "_exchange": None}
+        return super().__getstate__() | dict.fromkeys(("_message", "_exchange", "_reached"))
 
 
 def _real(tensor: Tensor) -> Tensor:

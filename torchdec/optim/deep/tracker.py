@@ -8,6 +8,7 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -50,8 +51,43 @@ def trackers(s: State, positions: list[int]) -> list[Tensor]:
     return [getattr(s, f"S{i}") for i in positions]
 
 
+class Reached:
+    """Which trackers hold some node's gradient. Every rank must build this, with the gradients in place.
+
+    Reading that from a GPU would make the host wait in every step, so there the answer is the last step's,
+    except while a gradient that is known to exist is on its way.
+    """
+
+    def __init__(self, parameters: list[Tensor], net: Network) -> None:
+        used = net.transport.gather_objects([i for i, p in enumerate(parameters) if p.grad is not None])
+        self._awaited = set().union(*used)
+        self._sizes: Tensor | None = None
+        self._copied: Any = None
+
+    def among(self, unused: list[int], tracked: list[Tensor]) -> list[int]:
+        last, self._sizes = self._sizes, None
+        self._awaited.intersection_update(unused)
+        if not unused:
+            return []
+        if any(tracker.is_cpu for tracker in tracked):
+            return [i for i in unused if tracked[i].any()]
+        filled = [tracker if tracker.numel() else tracker.new_zeros(1) for tracker in tracked]
+        sizes = torch.stack([size.to(tracked[0].device) for size in torch._foreach_norm(filled, math.inf)])
+        if last is None or self._awaited:
+            last = sizes.cpu()
+        elif not self._copied.query():  # the host is more than a step ahead, and the device has work
+            self._copied.synchronize()
+        self._sizes = torch.empty(len(sizes), dtype=sizes.dtype, pin_memory=sizes.is_cuda)
+        self._sizes.copy_(sizes, non_blocking=True)
+        self._copied = torch.Event(sizes.device)
+        self._copied.record()
+        reached = [i for i in unused if last[i]]
+        self._awaited.difference_update(reached)
+        return reached
+
+
 @contextmanager
-def feeding(s: State, positions: list[int], parameters: list[Tensor]) -> Iterator[None]:
+def feeding(s: State, positions: list[int], parameters: list[Tensor], reached: Reached) -> Iterator[None]:
     """Add the change in each gradient to its tracker, and show that as `.grad` inside the block."""
     own = [p.grad for p in parameters]
     tracked, last = trackers(s, positions), [getattr(s, f"G{i}") for i in positions]
@@ -66,12 +102,9 @@ def feeding(s: State, positions: list[int], parameters: list[Tensor]) -> Iterato
         torch._foreach_copy_([last[i] for i in used], [_rows_of_gradient(parameters[i]) for i in used])
     torch._foreach_add_(tracked, last)
     # A parameter that is frozen, or that no node uses, must not start to decay.
-    unused = [
-        i for i, p in enumerate(parameters) if p.grad is None and p.requires_grad and tracked[i].numel()
-    ]
-    if unused:
-        sizes = torch.stack(torch._foreach_norm([tracked[i] for i in unused], math.inf)).tolist()
-        used += [i for i, size in zip(unused, sizes, strict=True) if size]
+    used += reached.among(
+        [i for i, p in enumerate(parameters) if p.grad is None and p.requires_grad], tracked
+    )
     for i in used:
         parameters[i].grad = torch.empty_like(parameters[i])  # a copy, since some optimizers write to it
     if used:

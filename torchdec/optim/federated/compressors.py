@@ -9,6 +9,8 @@ from torch import Tensor
 from torchdec.common.checks import one_of
 from torchdec.network.draws import Draws
 
+FEW_ENTRIES = 512  # up to here, a device gets the CPU's random numbers, and so the same iterates
+
 
 class Compressor(ABC):
     """Keeps on average at least the share `omega` of a row: E|C(x) - x|² <= (1 - omega) |x|²."""
@@ -101,9 +103,8 @@ class Quantize(Compressor):
 
     def encode(self, x: Tensor, step: int, rows: Tensor | None = None) -> Tensor:
         norms = torch.linalg.vector_norm(x, dim=1, keepdim=True).float()
-        noise = (
-            self._draws.uniform(step, self.width, rows=rows).to(x) if x.is_cpu else self._noise(x, step, rows)
-        )
+        few = x.is_cpu or self.width <= FEW_ENTRIES
+        noise = self._draws.uniform(step, self.width, rows=rows).to(x) if few else self._noise(x, step, rows)
         shares = (x / norms).nan_to_num_(0, 0, 0)  # a NaN still reaches the receiver, in the norm
         codes = shares.mul_(self.levels).add_(noise).floor_().clamp_(-self.levels, self.levels)
         return torch.cat([_bytes(norms), pack_bits(codes.add_(self.levels).byte(), self._bits)], 1)

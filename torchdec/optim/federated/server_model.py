@@ -67,7 +67,8 @@ class ServerModel:
 
     def state_dict(self) -> dict[str, Any]:
         state = self.optimizer and snapshot(self.optimizer.state_dict())
-        return {"model": snapshot(self.flat.values()), "kind": type(self.optimizer).__name__, "state": state}
+        model = Flat([own.detach().cpu() for own in self.flat.parameters], 1)  # joined on the host
+        return {"model": snapshot(model.values()), "kind": type(self.optimizer).__name__, "state": state}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         if state["kind"] != type(self.optimizer).__name__:

@@ -86,6 +86,6 @@ class SaddleVR(ClosureMethod, SaddleMethod):
         if not self.steps:
             s.Z_old = s.C = s.C_old = z.clone()
             s.F = s.F_old = self._oracle(z)
-        rows = (self._draws.uniform(self.steps, self.batch_size) * self._rows).long()
+        rows = (self._draws.uniform(self.steps, self.batch_size) * self._rows).long().to(z.device)
         past = self._oracle(s.Z_old, rows).add_(self._oracle(s.C_old, rows))
         return self._oracle(z, rows).mul_(2).sub_(past).add_(s.F_old)
