@@ -1,5 +1,6 @@
 """Rewrites what follows from the code: `make docs`. A test checks that it has been run."""
 
+import importlib
 import inspect
 import re
 from functools import cached_property
@@ -9,7 +10,6 @@ from pathlib import Path
 from torch.optim.optimizer import ParamsT
 
 import torchdec as td
-from torchdec import estimators
 from torchdec.network.transport import Transport
 from torchdec.optim.row import GRAPHS
 from torchdec.optim.table import METHODS
@@ -21,6 +21,7 @@ from torchdec.topology.spectrum import Spectrum
 ROOT = Path(__file__).parents[1]
 MARK = "<!-- The rest is written by `make docs`. -->"
 PACKAGES = ("data", "nn", "optim", "oracles", "ot", "problems", "prox")
+MODULES = ("estimators", "integrations.accelerate", "integrations.lightning", "integrations.transformers")
 
 # The methods and attributes that a release keeps, beside a class's constructor, its call and torch's own.
 MEMBERS = {
@@ -58,6 +59,9 @@ MEMBERS = {
     "variance",
     "prox.Prox": "__call__ value",
     "estimators.Classifier": "fit predict predict_proba decision_function classes_ result_ n_iter_",
+    "integrations.lightning.GossipStrategy": "net",
+    "integrations.lightning.FabricGossipStrategy": "net",
+    "integrations.transformers.GossipTrainer": "net",
     "estimators.Regressor": "fit predict result_ n_iter_",
 }
 # Classes that a user meets, and never builds.
@@ -67,10 +71,8 @@ RETURNED = {"Result": Result, "Model": Model, "Network.spectrum": Spectrum, "Net
 def public_objects():
     """Each public function and class under its shortest name."""
     objects = {name: getattr(td, name) for name in td.__all__ if name not in PACKAGES}
-    for package, module in {
-        **{name: getattr(td, name) for name in PACKAGES},
-        "estimators": estimators,
-    }.items():
+    for package in (*PACKAGES, *MODULES):
+        module = importlib.import_module(f"torchdec.{package}")
         objects |= {f"{package}.{name}": getattr(module, name) for name in module.__all__}
     return objects
 
