@@ -10,6 +10,7 @@ import networkx as nx
 import numpy as np
 from scipy.spatial import KDTree
 
+from torchdec.common import limits
 from torchdec.common.checks import count, one_of, positive
 from torchdec.topology.graph import Graph, components
 
@@ -44,6 +45,12 @@ def _first_connected(draw: Callable[[np.random.Generator], Graph], seed: int, re
         if len(components(graph.adjacency)) == 1:
             return graph
     raise ValueError(f"100 random graphs in a row were disconnected: {remedy}")
+
+
+def _check_edges(expected: float, option: str) -> None:
+    what, remedy = "the graph would have about {} edges", f"lower {option}, or use 'server'"
+    limits.at_most(limits.EDGES, round(expected), what, remedy)
+    limits.fits_memory(400 * expected, what.format(f"{expected:,.0f}") + ", which", remedy)
 
 
 def ring(nodes: int, *, stride: int = 1) -> Graph:
@@ -91,6 +98,8 @@ def erdos_renyi(nodes: int, *, seed: int, p: float | None = None) -> Graph:
     chance = min(1.0, 2 * math.log(nodes + 1) / nodes) if p is None else positive("p", p)
     if chance > 1:
         raise ValueError(f"p is a probability, at most 1, got {p}")
+    if p is not None:
+        _check_edges(chance * nodes * (nodes - 1) / 2, "p")
     return _first_connected(
         lambda generator: Graph.from_networkx(
             nx.fast_gnp_random_graph(nodes, chance, int(generator.integers(2**31)))
@@ -102,6 +111,8 @@ def erdos_renyi(nodes: int, *, seed: int, p: float | None = None) -> Graph:
 
 def geometric(nodes: int, *, seed: int, radius: float | None = None) -> Graph:
     reach = math.sqrt(math.log(nodes + 1) / nodes) if radius is None else positive("radius", radius)
+    if radius is not None:
+        _check_edges(min(1, math.pi * min(1, reach) ** 2) * nodes * (nodes - 1) / 2, "the radius")
 
     def draw(generator: np.random.Generator) -> Graph:
         pairs = KDTree(generator.random((nodes, 2))).query_pairs(reach, output_type="ndarray")
@@ -114,6 +125,7 @@ def regular(nodes: int, *, seed: int, degree: int | None = None) -> Graph:
     degree = min(4, nodes - 1) if degree is None else count("degree", degree)
     if degree >= nodes or degree * nodes % 2:
         raise ValueError(f"no graph on {nodes} nodes has degree {degree}: choose an even one below {nodes}")
+    _check_edges(degree * nodes / 2, "the degree")
     return _first_connected(
         lambda generator: Graph.from_networkx(
             nx.random_regular_graph(degree, nodes, int(generator.integers(2**31)))

@@ -39,7 +39,9 @@ def read_arff(text: str, path: Path) -> Table:
             )
     if not names:
         raise ValueError(f"{path} declares no attributes: check the file")
-    limits.fits_memory(16 * len(names) * text.count("\n{"), f"the table in {path}", "save it as LIBSVM")
+    size = 16 * len(names) * text.count("\n{")  # sparse rows are held as dense ones
+    limits.at_most(limits.UNPACKED_BYTES, size // 2, f"{path} unpacks to {{}} bytes", "save it as LIBSVM")
+    limits.fits_memory(size, f"the table in {path}", "save it as LIBSVM")
     zeros = [_unquoted(_cells(kind[1:-1])[0]) if kind.startswith("{") else "0" for kind in kinds]
     numbers, texts = join_columns(_records(lines, zeros, path), len(names), path)
     origin = Origin(path, numbers)
