@@ -118,7 +118,7 @@ def test_the_same_result_as_the_clean_file(path, kind):
         ("400,410.5,class\n1,2,0\n3,4,1\n", "--header", {"header": True}, 1),
         ("0,1,2\n5,7,0\n6,8,1\n", "--header", {"header": False}, 0),
         ("x!y\n3!0\n4!1\n", "--delimiter", {"delimiter": "!"}, 3),
-        (CLEAN.encode("cp1252"), "--encoding", {"encoding": "cp1252"}, 1.5),
+        (CLEAN.replace("Köln", "рост").encode("cp1251"), "--encoding", {"encoding": "cp1251"}, 1.5),
     ],
 )
 def test_an_ambiguous_file_names_the_flag_that_settles_it(path, content, flag, settings, first):
@@ -232,7 +232,7 @@ def test_arrays_of_images_come_channel_by_channel(path):
         (written(sparse.save_npz, sparse.csr_array((2, 10**12))), "above the limit"),
         (b"\0\0\x08\x03" + b"\xff" * 20, "an idx file"),
         (parquet_file({"x": [[1], [2]], "y": [0, 1]}), "lists or records in column 'x'"),
-        ('{"a": 1}', "JSON"),
+        ("<html>", "a web page"),
     ],
     ids=lambda value: value[:40] if isinstance(value, str) else "binary",
 )

@@ -30,6 +30,13 @@ def split(
     return _records(lines, path, delimiter), delimiter
 
 
+def cell_text(value: object) -> str:
+    """A stored value as a cell. A float gets a fourth decimal, lest 1.234 be taken for thousands."""
+    if isinstance(value, float):
+        return repr(value) + ("0" if repr(value)[-4:-3] == "." and "e" not in repr(value) else "")
+    return "" if value is None else str(value).replace("\0", "")
+
+
 def _records(lines: list[str], path: Path, delimiter: str) -> Iterator[Record]:
     if delimiter == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]
@@ -67,7 +74,9 @@ def _detect(lines: list[str], decimal: str | None) -> str:
         lines_cut = len(sample) - widths.pop(0, 0)
         return max(widths.values()) if 2 * lines_cut >= len(sample) > 0 else 0
 
-    best = max((d for d in _DELIMITERS[:-1] if d != decimal or '"' in "".join(lines[:200])), key=agreement)
+    # A decimal mark separates cells too only where numbers are quoted, or where it also stands before a word.
+    both = '"' in "".join(lines[:200]) or any(re.search(",[^0-9]", line) for line in body)
+    best = max((d for d in _DELIMITERS[:-1] if d != decimal or both), key=agreement)
     if agreement(best):
         return best
     return " " if len(words) > len(body) else "\t"

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from torchdec.common import limits
+from torchdec.common.code_pages import guess_code_page, likely_code_pages
 
 _PACKERS = {b"\x1f\x8b": "gzip", b"\xfd7zXZ\x00": "lzma"} | {b"BZh%d1AY" % n: "bz2" for n in range(1, 10)}
 _PACKED_SUFFIXES = (".gz", ".bz2", ".xz")
@@ -42,6 +43,8 @@ def parsing(path: Path, form: str) -> Iterator[None]:
     """Around another library's reader, which may answer a damaged file with any kind of error."""
     try:
         yield
+    except MemoryError:
+        raise ValueError(f"{path} does not fit this process's memory as {form}: use a part of it") from None
     except Exception as error:
         cause = str(error)[:200] or type(error).__name__
         raise ValueError(f"{path} cannot be read as {form} ({cause}): repair it, or save it again") from error
@@ -53,7 +56,11 @@ def read_bytes(path: Path) -> bytes:
         raise FileNotFoundError(f"the file {path} does not exist: check the path")
     if path.is_dir():
         raise IsADirectoryError(f"{path} is a folder: name a file")
-    content = path.read_bytes()
+    limits.fits_memory(2 * path.stat().st_size, f"reading {path}", "use a part of it")
+    return unpack(path.read_bytes(), path)
+
+
+def unpack(content: bytes, path: Path) -> bytes:
     packer = next((name for start, name in _PACKERS.items() if content.startswith(start)), None)
     if packer is None:
         return content
@@ -90,6 +97,11 @@ def decode(content: bytes, path: Path, encoding: str | None = None) -> str:
     return text.replace("\ufeff", "").replace("\u200b", "").replace("\xa0", " ")
 
 
+def legacy_code_page(content: bytes) -> str | None:
+    """The code page of a file that is not Unicode, if that can be told."""
+    return None if _unicode_form(content) or b"\0" in content else guess_code_page(content)
+
+
 def _unicode_form(content: bytes) -> str | None:
     for mark, form in _MARKS.items():
         if content.startswith(mark):
@@ -107,15 +119,13 @@ def _unicode_form(content: bytes) -> str | None:
 
 
 def _undecodable(content: bytes, path: Path, encoding: str, position: int) -> str:
-    from charset_normalizer import from_bytes
-
     line = content.count(b"\n", 0, position) + 1
-    sample = content[max(position - 20, content.rfind(b"\n", 0, position) + 1) : position + 20].splitlines()[
-        0
-    ]
-    best = from_bytes(content[max(0, position - 50_000) : position + 50_000]).best()
-    guesses = dict.fromkeys(["cp1252", *([best.encoding] if best else [])])
-    readings = " or ".join(f"{sample.decode(guess, 'replace')!r} in {guess}" for guess in guesses)
+    start = max(position - 20, content.rfind(b"\n", 0, position) + 1)
+    sample = content[start : position + 20].splitlines()[0]
+    distinct: dict[str, str] = {}
+    for guess in likely_code_pages(content):
+        distinct.setdefault(sample.decode(guess, "replace"), guess)
+    readings = " or ".join(f"{reading!r} in {guess}" for reading, guess in distinct.items())
     return (
         f"{path}, line {line} is not {encoding}, and the file does not say what it is. It reads {readings}: "
         "name the right one with --encoding, or save the file as UTF-8"

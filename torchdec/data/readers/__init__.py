@@ -1,12 +1,11 @@
 """Table files. The content tells the format, unless the name says LIBSVM or ARFF. Nothing is unpickled."""
 
-import io
-import zipfile
 from pathlib import Path
 
-from torchdec.common import limits
-from torchdec.common.text import decode, parsing, read_bytes, suffix
-from torchdec.data.readers import arff, arrays, grid, libsvm, office
+from torchdec.common.archives import read_content, zip_format
+from torchdec.common.json_values import is_json
+from torchdec.common.text import decode, legacy_code_page, suffix
+from torchdec.data.readers import arff, arrays, grid, libsvm, office, records
 from torchdec.data.table import ReadOptions, Table
 
 _REFUSED = {
@@ -15,14 +14,24 @@ _REFUSED = {
     b"\x28\xb5\x2f\xfd": "packed by zstd",
     **{bytes([0x80, protocol]): "a pickle, which could run code when loaded" for protocol in range(2, 6)},
 }
-_REMEDY = "save it as CSV, LIBSVM, ARFF, Parquet, xlsx or npz"
+_REMEDY = "save it as CSV, JSON, LIBSVM, ARFF, Parquet, xlsx or npz"
 
 
 def read_table(path: Path, options: ReadOptions | None = None) -> Table:
-    options, content = options or ReadOptions(), read_bytes(path)
-    if content.startswith(b"PK\x03\x04"):
-        return _read_archive(content, path, options)
-    if content.startswith(b"\x93NUMPY"):
+    try:
+        content, inner, notes = read_content(path)
+        table = _read(content, inner, options or ReadOptions(), notes)
+    except MemoryError:
+        raise ValueError(f"{path} does not fit this process's memory: use a part of it") from None
+    table.notes[:0] = notes
+    return table
+
+
+def _read(content: bytes, path: Path, options: ReadOptions, notes: list[str]) -> Table:
+    zipped = zip_format(content, path)
+    if zipped == "xlsx":
+        return office.read_workbook(content, path, options)
+    if zipped or content.startswith(b"\x93NUMPY"):
         return arrays.read_numpy(content, path, options)
     if content.startswith(b"PAR1") and (content.endswith(b"PAR1") or suffix(path) == ".parquet"):
         return office.read_parquet(content, path)
@@ -32,10 +41,13 @@ def read_table(path: Path, options: ReadOptions | None = None) -> Table:
         if content.startswith(start):
             raise ValueError(f"{path} is {kind}: {_REMEDY}")
 
-    text = decode(content, path, options.encoding)
-    del content
-    if text[:100].lstrip().lower().startswith(("{", "[{", "[[", "[\n", "<?xml", "<!doctype", "<html")):
-        raise ValueError(f"{path} holds JSON, XML or a web page: {_REMEDY}")
+    if guessed := not options.encoding and legacy_code_page(content):
+        notes.append(f"read the text as {guessed}, since it is not Unicode: --encoding names another")
+    text = decode(content, path, guessed or options.encoding)
+    if text[:100].lstrip().lower().startswith(("<?xml", "<!doctype", "<html")):
+        raise ValueError(f"{path} holds XML or a web page: {_REMEDY}")
+    if is_json(text):
+        return records.read_json(text, path, options)
     if text.startswith("version https://git-lfs"):
         raise ValueError(f"{path} only points to its data: fetch that with `git lfs pull`")
     if arff.is_arff(text) or suffix(path) == ".arff":
@@ -43,14 +55,3 @@ def read_table(path: Path, options: ReadOptions | None = None) -> Table:
     if suffix(path) in (".libsvm", ".svm") or (options.delimiter is None and libsvm.is_libsvm(text)):
         return libsvm.read_libsvm(text, path, options)
     return grid.read_delimited(text, path, options)
-
-
-def _read_archive(content: bytes, path: Path, options: ReadOptions) -> Table:
-    with parsing(path, "a zip archive"), zipfile.ZipFile(io.BytesIO(content)) as archive:
-        sizes = {member.filename: member.file_size for member in archive.infolist()}
-    limits.at_most(limits.UNPACKED_BYTES, sum(sizes.values()), f"{path} unpacks to {{}} bytes", "split it")
-    if "xl/workbook.xml" in sizes:
-        return office.read_workbook(content, path, options)
-    if all(name.endswith(".npy") for name in sizes):
-        return arrays.read_numpy(content, path, options)
-    raise ValueError(f"{path} is a zip archive, and neither xlsx nor npz: unpack it, or {_REMEDY}")

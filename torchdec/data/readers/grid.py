@@ -1,8 +1,8 @@
-"""From rows of cells to a table: the title, the header and the columns of CSV files and worksheets."""
+"""From rows of cells to a table: the columns of CSV files and worksheets."""
 
 import re
 from array import array
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from pathlib import Path
@@ -12,11 +12,11 @@ import numpy as np
 from torchdec.common import limits
 from torchdec.common.delimited import Record, split
 from torchdec.common.text import excerpt, fold
+from torchdec.data.readers.layout import FOOTER_LINES, TITLE_LINES, Body, find_header
 from torchdec.data.readers.numerals import parse_columns, readings
-from torchdec.data.table import NO_NUMBER, SEPARATOR, Column, Origin, ReadOptions, Table, name_key, numbered
+from torchdec.data.table import SEPARATOR, Column, Origin, ReadOptions, Table, numbered
 
 _SAMPLE_CELLS = 20_000  # on which the layout is judged
-_TITLE_LINES = 50
 _CHUNK_CELLS = 100_000
 
 
@@ -28,15 +28,26 @@ def read_delimited(text: str, path: Path, options: ReadOptions) -> Table:
 def read_grid(
     records: Iterator[Record], path: Path, options: ReadOptions, usual_mark: str | None = "."
 ) -> Table:
-    head = list(islice(records, 2 * _TITLE_LINES))
+    head = list(islice(records, 2 * TITLE_LINES))
     if not head:
         raise ValueError(f"{path} is empty: check the path")
     width = Counter(len(cells) for _, cells in reversed(head)).most_common(1)[0][0]
     limits.at_most(limits.FEATURES, width, f"{path} has {{}} columns", "save it as LIBSVM")
     head += islice(records, _SAMPLE_CELLS // width)
-    start, header = _layout(head, width, path, options)
-    skipped = [line for line, _ in head[: start - (header is not None)]]
-    lines, texts = join_columns(_rows(chain(head[start:], records), header, width, skipped), width, path)
+    start, header = find_header(head, width, path, options)
+    skipped, notes = [line for line, _ in head[: start - (header is not None)]], []
+    if (
+        header
+        and width > 1
+        and len(head) > start + 2
+        and Body.of(head[start + 1 :], width).is_units(head[start][1])
+    ):
+        notes.append(f"skipped line {head[start][0]}, a row of units: {excerpt(', '.join(head[start][1]))}")
+        start += 1
+    rows = _rows(chain(head[start:], records), header, width, skipped)
+    if width > 1:
+        rows = _above_footer(rows, Body.of(head[start:], width), notes)
+    lines, texts = join_columns(rows, width, path)
 
     names = [" ".join(cell.split()) for cell in header or ()]
     names = (names + [""] * width)[:width]
@@ -44,9 +55,8 @@ def read_grid(
     if header is None:  # position is all that such a column has, so only margins can go
         expected = options.width is not None and options.width - width in (0, 1)
         kept = list(range(width) if expected else range(kept[0], kept[-1] + 1))
-    notes = [f"skipped {len(skipped)} title, comment or repeated header line(s): {_few(skipped)}"] * bool(
-        skipped
-    )
+    if skipped:
+        notes.insert(0, f"skipped {len(skipped)} title, comment or repeated header line(s): {_few(skipped)}")
     if header is None:
         margins = f", leaving out {width - len(kept)} empty one(s) at the sides" if len(kept) < width else ""
         notes.append(f"no header: the columns are numbered from 1{margins}")
@@ -105,76 +115,16 @@ def _rows(
             yield line, cells
 
 
-def _layout(head: list[Record], width: int, path: Path, options: ReadOptions) -> tuple[int, list[str] | None]:
-    """Where the data starts, and the header if there is one."""
-    rows = [cells for _, cells in head]
-    used = max(max(i for i, cell in enumerate(cells) if cell.strip()) + 1 for cells in rows[len(rows) // 2 :])
-    used = min(used, width)
-
-    def is_title(cells: list[str]) -> bool:
-        filled = [i for i, cell in enumerate(cells) if cell.strip()]
-        if len(cells) < used or (len(cells) > width and filled[-1] >= width):
-            return True
-        return filled[-1] < used - 1 and len(filled) <= max(1, used // 2)
-
-    start = 0
-    while start < min(len(rows) - 1, _TITLE_LINES) and is_title(rows[start]):
-        start += 1
-    first = [rows[start][0].lstrip("#% "), *rows[start][1:]]  # numpy.savetxt comments its header out
-    body = [cells for cells in rows[start + 1 :] if len(cells) >= used and cells != rows[start]]
-    has_header = options.header
-    if has_header is None:
-        has_header = _is_header(first, body, options)
-    if has_header is None:
-        raise ValueError(
-            f"{path}, line {head[start][0]} may hold the names of the columns or the first row of data "
-            f"({excerpt(', '.join(first))}): pass --header or --no-header"
-            + (", or --delimiter if it has several columns" if width == 1 else "")
-        )
-    if has_header:
-        return start + 1, first
-    # With no header below it, a line may be a damaged row, which must not vanish as a title.
-    for row, cells in enumerate(rows[:start]):
-        filled = [cell for cell in cells if cell.strip()]
-        rowlike = (
-            readings(filled[0])
-            or len(filled) > max(2, used // 2)
-            or any(filled[0] == r[0] for r in rows[start:])
-        )
-        if rowlike and not cells[0].startswith(("#", "%")):
-            return row, None
-    return start, None
-
-
-def _is_header(first: list[str], body: list[list[str]], options: ReadOptions) -> bool | None:
-    """None where the cells do not tell."""
-    expected = {name_key(name) for name in options.names if not readings(name)}
-    names = data = lone = repeated = 0
-    for cell, *below in zip(first, *body, strict=False):
-        if fold(cell) in NO_NUMBER:
-            continue
-        present = [fold(each) for each in below if fold(each) not in NO_NUMBER]
-        if readings(cell):
-            data += 1
-        elif fold(cell) in present:
-            repeated += 1
-        elif name_key(cell) in expected:
-            return True
-        elif 2 * sum(bool(readings(each)) for each in present[:50]) > len(present[:50]):
-            names += 1
-        elif 4 * len(set(present)) <= len(present) > 0:
-            lone += 1  # a value that never comes back, among values that do
-    counted = [int(cell) for cell in first if cell.strip().isdecimal() and len(cell) < 10]
-    counts_up = data == len(counted) >= 2 and counted == list(range(counted[0], counted[0] + data))
-    if counts_up and (names or lone or (data > 2 and counted[0] == 0)):  # pandas numbers its columns
-        return True if names or (lone and data > 2) else None
-    if names:
-        return True if names + lone >= data + repeated else None
-    if data:
-        return None if lone and not repeated else False
-    if lone or repeated:
-        return False if repeated > lone else True if not repeated else None
-    return None if body else True
+def _above_footer(records: Iterator[Record], body: Body, notes: list[str]) -> Iterator[Record]:
+    tail = deque(islice(records, FOOTER_LINES))
+    for record in records:
+        yield tail.popleft()
+        tail.append(record)
+    start = body.footer_start(tail)
+    yield from islice(tail, start)
+    if footer := list(tail)[start:]:
+        first = excerpt(" ".join(footer[0][1]).strip())
+        notes.append(f"skipped {len(footer)} line(s) below the table, from line {footer[0][0]}: {first}")
 
 
 def _few(lines: list[int]) -> str:

@@ -1,7 +1,6 @@
 """Excel workbooks and Parquet files, whose readers are optional dependencies."""
 
 import io
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -9,47 +8,18 @@ import numpy as np
 
 from torchdec.common import limits
 from torchdec.common.checks import import_extra
-from torchdec.common.delimited import Record
 from torchdec.common.text import parsing
+from torchdec.common.workbook import read_sheet
 from torchdec.data.readers.arrays import array_column
 from torchdec.data.readers.grid import read_grid, unique_names
 from torchdec.data.table import Column, Origin, ReadOptions, Table
 
 
 def read_workbook(content: bytes, path: Path, options: ReadOptions) -> Table:
-    """The visible sheet with the most cells. A formula counts as the value that was saved with it."""
-    openpyxl = import_extra("openpyxl", "tables", f"reading {path}")
-    with parsing(path, "an xlsx workbook"), warnings.catch_warnings(action="ignore"):  # they are about styles
-        workbook = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        sheets = {s.title: _records(s) for s in workbook.worksheets if s.sheet_state == "visible"}
-    title = max(sheets, key=lambda name: sum(len(cells) for _, cells in sheets[name]), default="")
-    records = sheets.get(title, [])
-    width = max((len(cells) for _, cells in records), default=0)
-    table = read_grid(((line, cells + [""] * (width - len(cells))) for line, cells in records), path, options)
-    if sum(map(bool, sheets.values())) > 1:
-        table.notes.append(f"read the sheet {title!r}, which is the largest")
+    records, notes = read_sheet(content, path, options.sheet)
+    table = read_grid(iter(records), path, options)
+    table.notes += [note + (": --sheet names another" if "the largest" in note else "") for note in notes]
     return table
-
-
-def _records(sheet: Any) -> list[Record]:
-    sheet.reset_dimensions()  # some programs declare a wrong size
-    records, width = [], 0
-    for line, row in enumerate(sheet.iter_rows(values_only=True), start=1):
-        cells = [_text(value) for value in row]
-        while cells and not cells[-1].strip():
-            cells.pop()
-        if cells:
-            records.append((line, cells))
-            width = max(width, len(cells))
-            size = 8 * width * len(records)
-            limits.at_most(limits.UNPACKED_BYTES, size, "a sheet takes {} bytes", "clear stray cells")
-    return records
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, float):  # a fourth decimal, so that 1.234 cannot be taken for thousands
-        return repr(value) + ("0" if repr(value)[-4:-3] == "." and "e" not in repr(value) else "")
-    return "" if value is None else str(value)
 
 
 def read_parquet(content: bytes, path: Path) -> Table:
@@ -60,6 +30,7 @@ def read_parquet(content: bytes, path: Path) -> Table:
     rows = file.metadata.num_rows
     unpacked = max(sum(group.total_byte_size for group in groups), 8 * rows * file.metadata.num_columns)
     limits.at_most(limits.UNPACKED_BYTES, unpacked, f"{path} unpacks to {{}} bytes", "split it")
+    limits.fits_memory(2 * unpacked, f"the table in {path}", "use a part of it")
     with parsing(path, "Parquet"):
         stored, origin = file.read(), Origin(path)
         kept = [i for i, name in enumerate(stored.column_names) if not name.startswith("__index_level_")]
