@@ -9,26 +9,12 @@ from hypothesis import strategies as st
 from scipy.io import mmwrite
 
 from tests.commands import invoke, refusal, result_of
+from tests.topology.graph_files import edges
 from torchdec.common import limits
 from torchdec.topology.files import read_graph
 from torchdec.topology.graph import components
 
 PATH = {(1, 2), (2, 3), (3, 10), (10, 20), (20, 30)}
-
-
-@pytest.fixture(scope="module")
-def read(tmp_path_factory):
-    def read(content, name="graph.txt", **options):
-        path = tmp_path_factory.getbasetemp() / name
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_graph(path, **options)
-
-    return read
-
-
-def edges(graph):
-    pairs = zip(*graph.adjacency.T.nonzero(), strict=True)
-    return {(graph.ids[u], graph.ids[v]) for u, v in pairs if graph.directed or u < v}
 
 
 @pytest.mark.parametrize(
@@ -123,9 +109,8 @@ def test_named_nodes_in_any_case_or_code_page(read):
         ("1 2\n2 3\n3 4x\n4 5\n5 6\n", "line 3 has the id '4x'"),
         ("NaN 2\n2 3\n3 4\n4 5\n5 6\n", "line 1 has the id 'NaN'"),
         ("1 2\n2 3 4 5\n3 4\n", "line 2 has 4 cells"),
-        ("0,1,1\n1,0,1\n1,1,0\n", "holds a matrix"),
         ("# nothing\n", "no edges"),
-        ('{"nodes": []}', "not read here"),
+        ('{"nodes": []}', "without a list of"),
         ("graph [ node [ id 0 ", "cannot be read as GML"),
         ("<graphml><graph>", "cannot be read as GraphML.*line 1"),
         ("%%MatrixMarket matrix coordinate pattern general\n2 3 1\n1 2\n", "square"),

@@ -42,10 +42,12 @@ def graph(
         if picture:
             plots.graph(picture, schedule)
     if json:
-        console.print_json({**report, "ids": list(map(str, schedule.ids))})
+        console.print_json({**report, "ids": list(map(str, schedule.ids)), "notes": list(schedule.notes)})
         return
     lines = [(key, f"{v:.6g}" if isinstance(v, float) else v) for key, v in report.items() if v is not None]
-    console.print_facts(lines + console.id_map(schedule.ids, whole=ids))
+    console.print_facts(
+        lines + console.id_map(schedule.ids, whole=ids) + [("note", n) for n in schedule.notes]
+    )
 
 
 def methods(json: console.JsonFlag = False) -> None:

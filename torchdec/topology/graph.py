@@ -19,6 +19,7 @@ class Graph:
     adjacency: sparse.csr_array
     ids: tuple[Hashable, ...] | None = None  # what the source calls node 0, 1, ...
     mixing: sparse.csr_array | None = None  # set where the weights were given, not derived
+    notes: tuple[str, ...] = ()  # how its file was read
 
     @classmethod
     def from_edges(
@@ -83,7 +84,7 @@ class Graph:
     def subgraph(self, nodes: np.ndarray) -> "Graph":
         ids = range(self.nodes) if self.ids is None else self.ids
         mixing = None if self.mixing is None else self.mixing[nodes][:, nodes]
-        return Graph(self.adjacency[nodes][:, nodes], tuple(ids[i] for i in nodes), mixing)
+        return Graph(self.adjacency[nodes][:, nodes], tuple(ids[i] for i in nodes), mixing, self.notes)
 
 
 def keep_remainder(shares: sparse.csr_array) -> sparse.csr_array:

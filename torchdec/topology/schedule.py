@@ -19,6 +19,7 @@ class Schedule:
     """A list of graphs used in turn, or a function of the round, with links that may fail."""
 
     server = False
+    notes: Sequence[str] = ()  # how the graphs' files were read
 
     def __init__(
         self,
@@ -37,6 +38,7 @@ class Schedule:
         self.graphs = [graphs(clock) for clock in range(SAMPLED_ROUNDS)] if callable(graphs) else list(graphs)
         self.nodes = self.graphs[0].nodes
         self.ids: Sequence[Hashable] = self.graphs[0].ids or range(self.nodes)
+        self.notes = list(dict.fromkeys(note for graph in self.graphs for note in graph.notes))
         self.drop, self.idle, self.seed = drop, idle, seed
         self.faulty = drop > 0 or idle > 0
         self.random = random or self.faulty
