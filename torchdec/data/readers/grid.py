@@ -4,6 +4,8 @@ import re
 from array import array
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
 
@@ -12,6 +14,7 @@ import numpy as np
 from torchdec.common import limits
 from torchdec.common.delimited import Record, split
 from torchdec.common.text import excerpt, fold
+from torchdec.data.readers.bulk import Bulk, Irregular
 from torchdec.data.readers.layout import FOOTER_LINES, TITLE_LINES, Body, find_header
 from torchdec.data.readers.numerals import parse_columns, readings
 from torchdec.data.table import SEPARATOR, Column, Origin, ReadOptions, Table, numbered
@@ -21,12 +24,23 @@ _CHUNK_CELLS = 100_000
 
 
 def read_delimited(text: str, path: Path, options: ReadOptions) -> Table:
-    records, delimiter = split(text, path, options.delimiter, options.decimal)
-    return read_grid(records, path, options, usual_mark=None if delimiter == ";" else ".")
+    def read(text: str, bulk: Bulk | None) -> Table:
+        records, delimiter = split(text, path, options.delimiter, options.decimal)
+        bulk = bulk and replace(bulk, delimiter=delimiter)
+        return read_grid(records, path, options, None if delimiter == ";" else ".", bulk)
+
+    if bulk := Bulk.of(text):
+        with suppress(Irregular, ValueError):  # the whole file tells best what is wrong with it
+            return read(bulk.ends(), bulk)
+    return read(text, None)
 
 
 def read_grid(
-    records: Iterator[Record], path: Path, options: ReadOptions, usual_mark: str | None = "."
+    records: Iterator[Record],
+    path: Path,
+    options: ReadOptions,
+    usual_mark: str | None = ".",
+    bulk: Bulk | None = None,
 ) -> Table:
     head = list(islice(records, 2 * TITLE_LINES))
     if not head:
@@ -48,6 +62,8 @@ def read_grid(
     if width > 1:
         rows = _above_footer(rows, Body.of(head[start:], width), notes)
     lines, texts = join_columns(rows, width, path)
+    if bulk:
+        lines, texts = bulk.insert(lines, texts, header)
 
     names = [" ".join(cell.split()) for cell in header or ()]
     names = (names + [""] * width)[:width]

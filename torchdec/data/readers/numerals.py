@@ -8,6 +8,7 @@ from contextlib import suppress
 import numpy as np
 
 from torchdec.common.text import fold
+from torchdec.data.readers.bulk import short_decimals
 from torchdec.data.table import SEPARATOR, Column, Origin
 
 _NUMERALS = {
@@ -22,6 +23,7 @@ _CURRENCY = re.compile(r"\s?[$€£¥₹]\s?")
 _SURE_POINT = re.compile(
     r"\.(?![0-9]{3}(?![0-9eE]))|(?<![0-9])0?\.|[0-9]{4}\."
 )  # one that cannot mark thousands
+_LONG = 5000  # characters, from which arrays beat a loop over cells
 
 Readings = dict[str, float]  # a cell's value under each decimal mark that it allows
 
@@ -68,10 +70,12 @@ def parse_columns(
 
 def _parse(text: str) -> tuple[np.ndarray, list[int], set[str]]:
     """A column's numbers, the rows that have two readings, and the decimal marks that the others use."""
-    cells = text.split(SEPARATOR)
     if "_" not in text and ("." not in text or _SURE_POINT.search(text)):
+        numbers = short_decimals(text) if len(text) > _LONG else None
         with suppress(ValueError):  # the usual case, at a third of the cost
-            return np.array(cells, dtype=np.float64), [], {"."} if "." in text else set()
+            numbers = np.array(text.split(SEPARATOR), dtype=np.float64) if numbers is None else numbers
+            return numbers, [], {"."} if "." in text else set()
+    cells = text.split(SEPARATOR)
     plain = {cell: _plain(cell) for cell in set(cells)}
     if any("." in cell and v is not None and _SURE_POINT.search(cell) for cell, v in plain.items()):
         marks, hard = {"."}, [cell for cell, value in plain.items() if value is None]
