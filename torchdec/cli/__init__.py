@@ -1,7 +1,10 @@
 """The command line: argument parsing and printing only. Commands import torch when they run."""
 
+from typing import Annotated
+
 import typer
 
+from torchdec import __version__
 from torchdec.cli import barycenter, doctor, inspection, predict, training
 
 app = typer.Typer(
@@ -21,6 +24,21 @@ for command in (
     doctor.doctor,
 ):
     app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"torchdec {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Options that come before any command."""
 
 
 def main() -> None:

@@ -1,6 +1,6 @@
-"""The commands `graph` and `methods`, which need no torch."""
+"""The commands `graph` and `methods`, which need no torch unless a method is named."""
 
-from dataclasses import asdict
+import inspect
 from itertools import groupby
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,7 +11,8 @@ from rich.table import Table
 
 from torchdec.cli import console
 from torchdec.cli.flags import config_flags, configure
-from torchdec.optim.table import METHODS
+from torchdec.optim.row import GRAPHS, Row
+from torchdec.optim.table import METHODS, find
 from torchdec.run.config import DEFAULT_NODES
 
 
@@ -50,12 +51,18 @@ def graph(
     )
 
 
-def methods(json: console.JsonFlag = False) -> None:
+def methods(
+    name: Annotated[str | None, typer.Argument(help="A method to describe, with its options.")] = None,
+    json: console.JsonFlag = False,
+) -> None:
     """List the methods, and when to use each."""
+    if name is not None:
+        with console.checking_input():
+            row = find(name)
+        _describe(row, json)
+        return
     if json:
-        fields = ("name", "source", "use", "oracle", "graphs", "convexity", "reach", "aliases")
-        rows = [{"family": row.family, **{key: asdict(row)[key] for key in fields}} for row in METHODS]
-        console.print_json({"methods": rows})
+        console.print_json({"methods": list(map(_traits, METHODS))})
         return
     table = Table("method", "graphs", "convexity", "use", box=box.SIMPLE_HEAD, pad_edge=False)
     for family, members in groupby(METHODS, key=lambda row: row.family):
@@ -63,3 +70,30 @@ def methods(json: console.JsonFlag = False) -> None:
         for row in members:
             table.add_row(f"  {row.name}", row.graphs, row.convexity, row.use)
     console.console().print(table)
+
+
+def _traits(row: Row) -> dict[str, Any]:
+    fields = ("name", "source", "use", "oracle", "graphs", "convexity", "reach", "aliases")
+    return {"family": row.family, **{key: getattr(row, key) for key in fields}}
+
+
+def _describe(row: Row, json: bool) -> None:
+    kind = row.load()
+    defaults: dict[str, Any] = {}
+    for base in reversed(kind.__mro__):
+        if "__init__" in vars(base):
+            parameters = inspect.signature(base.__init__).parameters.values()
+            defaults |= {p.name: None if p.default is p.empty else p.default for p in parameters}
+    options = {name: defaults[name] for name in row.keywords() if name not in ("problem", "rows")}
+    if json:
+        console.print_json(_traits(row) | {"options": options})
+        return
+    shown = ", ".join(name if value is None else f"{name}={value}" for name, value in options.items())
+    console.print_facts(
+        [
+            *(("method", ", ".join((row.name, *row.aliases))), ("use", row.use), ("source", row.source)),
+            *(("needs", GRAPHS[row.graphs]), ("convexity", row.convexity), ("oracle", row.oracle)),
+            ("options", f"{shown} (--option NAME=VALUE sets one)" if shown else "none"),
+        ]
+    )
+    console.console().print("\n" + (inspect.getdoc(kind) or ""), soft_wrap=True)

@@ -15,17 +15,20 @@ NAMES = ("MNIST", "FashionMNIST", "KMNIST", "CIFAR10", "CIFAR100")
 Arrays = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, tuple[int, int, int]]
 
 
+def known_name(name: str) -> str | None:
+    key = name.lower().replace("-", "").replace("_", "")
+    return next((known for known in NAMES if known.lower() == key), None)
+
+
 def load_vision(name: str, root: str | os.PathLike[str], transport: Transport) -> Arrays:
     """Training features and targets, test features and targets, and a row's (channels, height, width).
 
     Features are flat float32 rows in [0, 1]. Files in `root` are used without any download; missing ones
     are fetched by one process per host, while the others wait. Every rank must call this.
     """
-    known = {known.lower(): known for known in NAMES}
-    key = name.lower().replace("-", "").replace("_", "")
-    if key not in known:
+    if not (known := known_name(name)):
         raise ValueError(f"unknown torchvision data set {name!r}: {suggestion(name, NAMES)}")
-    kind = getattr(import_extra("torchvision.datasets", "vision", f"the data set {name}"), known[key])
+    kind = getattr(import_extra("torchvision.datasets", "vision", f"the data set {name}"), known)
     splits = open_in_turns(lambda folder: _open(kind, folder), root, transport)
     (train, train_targets), (test, test_targets) = map(_arrays, splits)
     return _flat(train), train_targets, _flat(test), test_targets, train.shape[1:]

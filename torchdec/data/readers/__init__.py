@@ -18,6 +18,11 @@ _REMEDY = "save it as CSV, JSON, LIBSVM, ARFF, Parquet, xlsx or npz"
 
 
 def read_table(path: Path, options: ReadOptions | None = None) -> Table:
+    if not path.exists():
+        from torchdec.data.vision import known_name  # which loads torch
+
+        if known := known_name(str(path)):
+            raise FileNotFoundError(f"there is no file {path}: for the data set, write torchvision:{known}")
     try:
         content, inner, notes = read_content(path)
         table = _read(content, inner, options or ReadOptions(), notes)
