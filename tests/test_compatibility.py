@@ -16,7 +16,7 @@ from tests.commands import assert_same_result, result_of
 from tests.ranks import ROOT
 from tests.run.training import Script
 from torchdec.cli import app
-from torchdec.run.config import Config
+from torchdec.run.config import Config, load_config
 
 STORED = Path(__file__).parent / "stored"
 
@@ -94,6 +94,11 @@ def format_1(tmp_path, monkeypatch):
 def test_a_stored_config_gives_the_stored_result(format_1):
     stored, now = json.loads(Path("run/result.json").read_text()), result_of("run", "run/config.toml")
     assert_same_result({key: now[key] for key in stored}, stored, rel=1e-8)
+
+
+def test_each_format_of_config_keeps_its_rules():
+    assert load_config(STORED / "format-1" / "run" / "config.toml").rules == 1
+    assert load_config(STORED / "format-2" / "config.toml").rules == 2
 
 
 def test_a_stored_run_resumes(format_1):

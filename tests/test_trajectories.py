@@ -38,7 +38,9 @@ def test_every_released_method_has_a_trajectory():
 
 @pytest.mark.parametrize("flags", TRAJECTORIES)
 def test_a_method_takes_the_stored_steps(flags):
-    stored, result = TRAJECTORIES[flags], result_of(*command(flags), "--eval-every", 4, "--out", "out")
+    Path("released.toml").write_text("version = 1")
+    stored = TRAJECTORIES[flags]
+    result = result_of(*command(flags), "released.toml", "--eval-every", 4, "--out", "out")
     losses = [float(row["loss"]) for row in csv.DictReader(Path("out/history.csv").read_text().splitlines())]
     assert {key: result[key] for key in stored["result"]} == close_to(stored["result"], flags)
     assert losses == close_to(stored["losses"], flags)

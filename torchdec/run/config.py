@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from torchdec.common.checks import check_version, suggestion
 
-CONFIG_VERSION = 1
+CONFIG_VERSION = 2
 DEFAULT_NODES = 16
 
 Model = Literal["logistic", "ridge", "lasso", "svm", "lad", "median", "mlp", "cnn", "bilinear", "game"]
@@ -39,6 +39,10 @@ class Config(BaseModel):
         str, _key("Data", "Rows to nodes: iid, label, dirichlet, quantity, or column:NAME.")
     ] = "label"
     alpha: Annotated[float, _key("Data", "Of dirichlet and quantity; smaller is more skewed.", gt=0)] = 0.5
+    rules: Annotated[
+        int,
+        _key("Data", "1 treats columns and targets as release 0.1.0 did, to repeat its runs.", ge=1, le=2),
+    ] = 2
 
     header: Annotated[bool | None, _key("Ambiguous files", "Whether the first row holds names.")] = None
     encoding: Annotated[str | None, _key("Ambiguous files", "Such as utf-8 or cp1252.")] = None
@@ -151,5 +155,5 @@ def _read(path: Path) -> dict[str, Any]:
     keys = {key.strip().lower().replace("-", "_"): value for key, value in table.items()}
     if len(keys) < len(table):
         raise ValueError(f"{path} sets a key twice, in different spellings: keep one")
-    check_version(keys.pop("version", CONFIG_VERSION), CONFIG_VERSION, path)
-    return keys
+    check_version(version := keys.pop("version", CONFIG_VERSION), CONFIG_VERSION, path)
+    return {"rules": 1} | keys if version == 1 else keys

@@ -23,7 +23,7 @@ from torchdec.run.models import build_problem
 from torchdec.run.monitor import Monitor
 from torchdec.run.plan import resolve
 from torchdec.run.progress import Show, progress_bar
-from torchdec.run.resuming import Checkpoints
+from torchdec.run.resuming import Checkpoints, with_stored_rules
 from torchdec.run.setting import NOTHING, Given, Setting, build_network, prepare
 
 
@@ -84,6 +84,7 @@ class Run:
             raise ValueError("--checkpoint-every needs a folder: add --out")
         if row and row.graphs == "server" and "graph" not in config.model_fields_set:
             config = config.model_copy(update={"graph": "server"})
+        config = with_stored_rules(config) if writing.get("resume") else config
         self.trial = trial = Trial(config, prepare(config, given), row)
         self.folder, self.notes = output.claim(config.out, trial.net.transport, **writing), list[str]()
         if self.folder:

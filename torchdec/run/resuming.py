@@ -3,10 +3,12 @@
 import os
 import shutil
 import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from scipy import sparse
 
 from torchdec.data.shards import Shards
@@ -19,6 +21,19 @@ FREE_TO_CHANGE = {
     *("steps", "tol", "out", "checkpoint_every", "eval_every", "timeout", "device"),
     *("data", "data_root", "graph", "test"),
 }
+_UNSTATED = {"rules": 1}  # what a checkpoint from before a key means by its silence
+
+
+def with_stored_rules(config: Config) -> Config:
+    """A run goes on under the rules that it began with. They are needed before the data is read."""
+    if config.out is None or "rules" in config.model_fields_set:
+        return config
+    for path in sorted(Path(config.out).glob(f"checkpoints/step-*/{manifest.MANIFEST}"), reverse=True):
+        for file in path.parent.glob("nodes-*.pt"):
+            with suppress(Exception):  # `resume` reports what is damaged
+                parts = torch.load(file, map_location="cpu", weights_only=True, mmap=True)["parts"]
+                return config.model_copy(update={"rules": (_UNSTATED | parts["config"]["shared"])["rules"]})
+    return config
 
 
 class Checkpoints:
@@ -85,7 +100,7 @@ class Checkpoints:
     def _refuse_changes(self, stored: dict[str, Any]) -> None:
         remedy = "with --resume only the length of the run may change; else use another --out"
         for key, now in self._identity["config"].items():
-            before = stored["config"].get(key, Config.model_fields[key].default)
+            before = (_UNSTATED | stored["config"]).get(key, Config.model_fields[key].default)
             if before != now and key == "rounds":
                 if self.plan.row.budget and "budget" not in self.plan.config.options:
                     raise ValueError(
