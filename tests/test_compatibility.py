@@ -112,6 +112,14 @@ def test_a_stored_model_predicts(format_1):
     assert result_of("predict", "run", "table.csv")["accuracy"] == pytest.approx(stored["accuracy"])
 
 
+def test_a_stored_model_of_format_2_reads_its_kinds_of_column():
+    folder = STORED / "format-2"
+    stored = json.loads((folder / "predictions.json").read_text())
+    now = result_of("predict", folder / "model.pt", folder / "parcels.csv")
+    assert now["prediction"] == stored["prediction"]
+    assert now["probability"] == pytest.approx(stored["probability"])
+
+
 def test_a_stored_checkpoint_of_a_script_resumes(format_1):
     torch.testing.assert_close(Script().load("script").train(3).weights(), Script().train(8).weights())
 

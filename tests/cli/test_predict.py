@@ -44,7 +44,7 @@ def test_predictions_are_scikit_learn_s_and_need_no_training_data():
     assert_allclose([float(p) for _, p in printed], peer.predict_proba(rows).max(axis=1), atol=1e-6)
     assert result["test_accuracy"] == peer.score(rows, new.columns[-1].cells())
     saved = torch.load("out/model.pt", weights_only=True)
-    assert (saved["version"], saved["preprocessing"]["target"]["labels"]) == (1, ["no", "yes"])
+    assert (saved["version"], saved["preprocessing"]["target"]["labels"]) == (2, ["no", "yes"])
 
 
 @pytest.mark.parametrize(
@@ -109,7 +109,7 @@ def test_models_that_cannot_predict_are_refused():
     train(PATIENTS, "--steps", 2)
     saved = torch.load("out/model.pt", weights_only=True)
     for change, message in (
-        ({"version": 2}, "upgrade torchdec"),
+        ({"version": 3}, "upgrade torchdec"),
         ({"model": "median"}, "predicts nothing"),
         ({"state_dict": {"weight": torch.zeros(1, 2)}}, "cannot be read as a trained model"),
         ({"state_dict": Creates()}, "is damaged"),

@@ -3,7 +3,7 @@
 import zlib
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -39,9 +39,16 @@ class ReadOptions:
 class Origin:
     path: Path
     lines: np.ndarray | None = None  # of each row, in a text file
+    rows: np.ndarray | None = None  # where each row stood, if some have been taken out
 
     def of(self, row: int) -> str:
-        return f"{self.path}, " + (f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}")
+        if self.lines is not None:
+            return f"{self.path}, line {self.lines[row]}"
+        return f"{self.path}, row {1 + (row if self.rows is None else self.rows[row])}"
+
+    def take(self, rows: np.ndarray) -> "Origin":
+        lines = None if self.lines is None else self.lines[rows]
+        return Origin(self.path, lines, rows if self.rows is None else self.rows[rows])
 
 
 @dataclass(eq=False)
@@ -53,6 +60,12 @@ class Column:
     nominal: bool = False  # the file says that these are categories, numbers or not
     doubt: str | None = None  # why the column cannot be used as it is; no matter if it is left out
     given: list[Any] | None = None  # a program's own strings and booleans, which labels keep; else None
+    apart: frozenset[str] = frozenset()  # spellings that are levels of their own
+
+    def take(self, rows: np.ndarray, origin: Origin) -> "Column":
+        text = self.text and SEPARATOR.join(np.array(self.cells(), object)[rows])
+        given = self.given and [self.given[row] for row in rows.tolist()]
+        return replace(self, origin=origin, numbers=self.numbers[rows], text=text, given=given)
 
     def cells(self) -> list[Any]:
         return self.numbers.tolist() if self.text is None else self.text.split(SEPARATOR)
@@ -74,7 +87,14 @@ class Column:
         cells = self.cells()
         distinct = dict(zip(cells, self.numbers.tolist(), strict=True))
         level = {cell: _level(number, cell) for cell, number in distinct.items()}
+        level |= {cell: cell.strip() for cell in distinct if cell.strip() in self.apart}
         return [level[cell] for cell in cells]
+
+    def writings(self) -> Counter[tuple[Level, str]]:
+        """How often each level is written in each way, numbers too."""
+        levels = self.levels()
+        cells = map(str, levels) if self.text is None else map(str.strip, self.cells())
+        return Counter(zip(levels, cells, strict=True))
 
     def spellings(self) -> Counter[tuple[Level, Level]]:
         """How often each level is written in each way."""
@@ -119,6 +139,16 @@ class Table:
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
 
+    def take(self, rows: np.ndarray) -> "Table":
+        origin = self.origin.take(rows)
+        return replace(
+            self,
+            origin=origin,
+            columns=[column.take(rows, origin) for column in self.columns],
+            matrix=None if self.matrix is None else self.matrix[rows],
+            holders=self.holders and self.holders.take(rows, origin),
+        )
+
     def checksum(self) -> int:
         """Of the cells as they were read, for ranks to compare."""
         matrix, running = self.matrix, 0
@@ -146,6 +176,13 @@ def find_column(name: str, names: Sequence[str], flag: str, path: Path) -> int:
     else:
         hint = suggestion(name, names)[:300]
     raise ValueError(f"{flag} names the column {name!r}, which {path} does not have: {hint}")
+
+
+def find_columns(wanted: Sequence[str], names: Sequence[str], flag: str, path: Path) -> set[str]:
+    """Commas separate names, unless a column is called so."""
+    whole = {name_key(name) for name in names}
+    parts = (part for text in wanted for part in ([text] if name_key(text) in whole else text.split(",")))
+    return {names[find_column(part, names, flag, path)] for part in parts if part.strip()}
 
 
 def name_key(name: str) -> str:

@@ -16,7 +16,7 @@ from torchdec.data.preprocessing import Preprocessing
 from torchdec.problems.neural import build_module
 from torchdec.run.models import MODELS
 
-MODEL_VERSION = 1
+MODEL_VERSION = 2
 _BATCH_VALUES = 2**18  # of a neural model's input at a time
 
 

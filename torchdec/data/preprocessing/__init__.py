@@ -10,6 +10,7 @@ from scipy import sparse
 
 from torchdec.data.preprocessing.columns import ColumnEncoder
 from torchdec.data.preprocessing.matrices import MatrixEncoder
+from torchdec.data.preprocessing.readings import Reading
 from torchdec.data.preprocessing.schema import Schema
 from torchdec.data.preprocessing.survey import Survey, listed
 from torchdec.data.preprocessing.targets import TargetEncoder
@@ -73,7 +74,7 @@ class Preprocessing:
         if isinstance(self.encoder, MatrixEncoder):
             rows = self.encoder.encode(self._as_matrix(table), notes)
         elif table.matrix is None:
-            rows = self.encoder.encode(self.schema.match(table), table.rows, notes)
+            rows = self.encoder.encode(self.schema.features_of(table, notes), table.rows, notes)
         else:
             raise ValueError(
                 f"{table.origin.path} holds a matrix, and the training data has the columns "
@@ -94,7 +95,7 @@ class Preprocessing:
     def targets(self, table: Table, notes: list[str]) -> np.ndarray:
         if (column := self._target_column(table)) is None:
             raise ValueError(f"{table.origin.path} lacks the target {self.schema.target!r}: add it")
-        return self.target.encode(column, notes)
+        return self.target.encode(self.schema.read(column, notes), notes)
 
     def state_dict(self) -> dict[str, Any]:
         """Plain data and NumPy arrays."""
@@ -103,7 +104,9 @@ class Preprocessing:
     @classmethod
     def from_state_dict(cls, state: dict[str, Any]) -> "Preprocessing":
         encoder = {"columns": ColumnEncoder, "matrix": MatrixEncoder}[state["kind"]](**state["encoder"])
-        return cls(Schema(**state["schema"]), encoder, TargetEncoder(**state["target"]), state["image_shape"])
+        readings = {name: Reading(**kept) for name, kept in state["schema"].get("readings", {}).items()}
+        schema = Schema(**state["schema"] | {"readings": readings})
+        return cls(schema, encoder, TargetEncoder(**state["target"]), state["image_shape"])
 
     def _target_column(self, table: Table) -> Column | None:
         if isinstance(self.encoder, MatrixEncoder):

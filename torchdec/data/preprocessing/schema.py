@@ -2,9 +2,10 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from torchdec.data.preprocessing.readings import Reading
 from torchdec.data.preprocessing.survey import listed
 from torchdec.data.table import Column, Table, find_column, name_key
 
@@ -15,6 +16,8 @@ class Schema:
     named: bool
     target: str
     features: list[str]
+    readings: dict[str, Reading] = field(default_factory=dict)  # none under the first rules
+    ids: list[str] = field(default_factory=list)  # left out, since they tell the rows apart
 
     @classmethod
     def choose(
@@ -40,6 +43,14 @@ class Schema:
                 "fewer, or name the separator with --delimiter"
             )
         return cls(names, named, target, features)
+
+    def read(self, column: Column, notes: list[str]) -> Column:
+        reading = self.readings.get(column.name)
+        return reading.apply(column, notes) if reading else column
+
+    def features_of(self, table: Table, notes: list[str], *, exactly: bool = False) -> dict[str, Column]:
+        columns = self.match(table, exactly=exactly)
+        return {name: self.read(columns[name], notes) for name in self.features}
 
     def match(self, table: Table, *, exactly: bool = False) -> dict[str, Column]:
         """The table's columns under training's names: by name if both have names, else by position."""

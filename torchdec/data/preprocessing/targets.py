@@ -19,6 +19,7 @@ class TargetEncoder:
 
     levels: list[Level] | None = None
     labels: list[Level] | None = None
+    written: list[str] | None = None  # each label as text, which tells 1 from +1 and 1.0
 
     @classmethod
     def fit(
