@@ -101,6 +101,13 @@ def test_each_format_of_config_keeps_its_rules():
     assert load_config(STORED / "format-2" / "config.toml").rules == 2
 
 
+def test_a_stored_run_of_regression_keeps_its_columns_and_its_objective(format_1):
+    stored, now = json.loads(Path("prices/result.json").read_text()), result_of("run", "prices/config.toml")
+    assert_same_result({key: now[key] for key in stored}, stored, rel=1e-8)
+    assert result_of("predict", "prices", "prices.csv")["mse"] == pytest.approx(stored["test_mse"])
+    assert result_of("run", "prices/config.toml", "--rules", 2)["features"] < stored["features"]
+
+
 def test_a_stored_run_resumes(format_1):
     longer = "run", "run/config.toml", "--steps", 30
     assert_same_result(result_of(*longer, "--out", "run", "--resume"), result_of(*longer), rel=1e-8)
@@ -116,7 +123,7 @@ def test_a_stored_model_of_format_2_reads_its_kinds_of_column():
     folder = STORED / "format-2"
     stored = json.loads((folder / "predictions.json").read_text())
     now = result_of("predict", folder / "model.pt", folder / "parcels.csv")
-    assert now["prediction"] == stored["prediction"]
+    assert (now["prediction"], now["id"]) == (stored["prediction"], stored["id"])
     assert now["probability"] == pytest.approx(stored["probability"])
 
 

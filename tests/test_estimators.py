@@ -21,7 +21,7 @@ def test_scikit_learns_checks(estimator, check):
 
 def test_every_parameter_is_a_setting_with_the_same_default():
     for name, value in Classifier().get_params().items():
-        assert value in (None, Config.model_fields[name].default)
+        assert value in (None, Config.model_fields[name].default) or name == "model"  # a run's is auto
 
 
 def test_a_pipeline_gives_scikit_learns_probabilities():

@@ -14,7 +14,6 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d,
 
 from torchdec.common.checks import one_of
 from torchdec.run.api import train
-from torchdec.run.config import DEFAULT_NODES
 from torchdec.run.models import MODELS
 
 __all__ = ["Classifier", "Regressor"]
@@ -28,6 +27,9 @@ class _Estimator(BaseEstimator):
     intercept: bool = True
     scale: str | None = None
     ignore: Any = None
+    categorical: Any = None
+    numeric: Any = None
+    day_first: bool | None = None
     graph: Any = None
     nodes: int | None = None
     partition: str = "label"
@@ -46,7 +48,7 @@ class _Estimator(BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        tags.input_tags.sparse = tags.input_tags.allow_nan = True
         return tags
 
     def _targets(self, y: Any, dtype: Any) -> np.ndarray:
@@ -58,17 +60,20 @@ class _Estimator(BaseEstimator):
         """A DataFrame keeps its text, categories and missing cells, for `td.train` to encode."""
         if hasattr(X, "columns"):
             return validate_data(self, X, reset=reset, skip_check_array=True)
-        rows = 2 if reset else 1
+        checks = {"ensure_min_samples": 2 if reset else 1, "ensure_all_finite": "allow-nan"}
         return validate_data(
-            self, X, reset=reset, accept_sparse="csr", allow_nd=self.model == "cnn", ensure_min_samples=rows
+            self, X, reset=reset, accept_sparse="csr", allow_nd=self.model == "cnn", **checks
         )
 
     def _fit(self, X: Any, targets: np.ndarray, *, classify: bool) -> Self:
-        models = (name for name, model in MODELS.items() if model.predicts and model.classifies == classify)
+        models = (
+            name
+            for name, model in MODELS.items()
+            if model.predicts and model.classifies in (classify, "auto")
+        )
         one_of(f"model for a {type(self).__name__}", self.model, models)
         settings = self.get_params(deep=False)
-        if self.nodes is None and len(targets) < DEFAULT_NODES and not self.partition.startswith("column"):
-            settings["nodes"] = len(targets)
+        settings["task"] = "classification" if classify else "regression"
         self.result_ = train(self._table(X, reset=True), targets, progress=False, **settings)
         summary = self.result_.summary
         self.n_iter_ = summary["steps"]
@@ -120,7 +125,7 @@ class Classifier(ClassifierMixin, _Estimator):
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Regressor(RegressorMixin, _Estimator):
-    """The `model` "ridge", "lasso" or "lad". The rest is as for `Classifier`."""
+    """The `model` "ridge", "lasso", "lad" or "mlp". The rest is as for `Classifier`."""
 
     model: str = "ridge"
 

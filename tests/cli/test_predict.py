@@ -76,7 +76,8 @@ def test_regression_matches_the_closed_form():
     )
     data = load(PATIENTS, scale=None, target="age", classify=False)
     a, b = with_ones(data.features), data.targets
-    expected = a @ np.linalg.solve(a.T @ a / 240 + 0.1 * np.eye(a.shape[1]), a.T @ b / 240)
+    penalty = np.diag([0.1] * data.features.shape[1] + [0])  # the intercept is free
+    expected = a @ np.linalg.solve(a.T @ a / 240 + penalty, a.T @ b / 240)
     assert_allclose(result_of("predict", "out", PATIENTS)["prediction"], expected, atol=1e-6)
     assert result["test_mse"] == pytest.approx(np.mean((expected - b) ** 2))
 

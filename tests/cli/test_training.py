@@ -49,8 +49,8 @@ def test_the_demo_reaches_scikit_learns_loss_and_leaves_its_results():
 
 @pytest.mark.parametrize("partition", ["iid", "dirichlet", "quantity"])
 def test_every_row_counts_once_whatever_the_shards(partition):
-    x = np.linalg.solve(FEATURES.T @ FEATURES / 1797 + 0.1 * np.eye(65), FEATURES.T @ DIGITS / 1797)
-    loss = np.square(FEATURES @ x - DIGITS).mean() / 2 + 0.05 * x @ x
+    x = np.linalg.solve(FEATURES.T @ FEATURES / 1797 + np.diag([0.1] * 64 + [0]), FEATURES.T @ DIGITS / 1797)
+    loss = np.square(FEATURES @ x - DIGITS).mean() / 2 + 0.05 * x[:-1] @ x[:-1]  # the intercept is free
     result = result_of("run", "--model", "ridge", "--l2", 0.1, "--partition", partition, "--tol", 1e-8)
     assert result["loss"] == pytest.approx(loss, abs=1e-11)
 
@@ -74,6 +74,7 @@ def test_every_method_makes_progress_with_nothing_to_tune(row, monkeypatch):
         "--out",
         "out",
     )
+    flags += ("--no-intercept",) * (model == "lad")  # which starts at the median, within 10% of the best
     assert result_of("run", "--method", row.name.lower(), *flags)["method"] == row.name
     first, *_, last = csv.DictReader(Path("out/history.csv").read_text().splitlines())
     measure = "residual" if "residual" in first else "loss"
@@ -156,7 +157,7 @@ def test_bad_input_gets_one_message_and_writes_nothing(arguments, message):
         "nan.libsvm": "0 1:1\n1 1:nan\n",
         "typo.toml": 'methd = "NIDS"',
         "wrong.toml": 'nodes = "many"',
-        "later.toml": "version = 2",
+        "later.toml": "version = 3",
     }
     for name, text in files.items():
         Path(name).write_text(text)

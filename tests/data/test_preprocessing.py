@@ -68,7 +68,7 @@ def test_a_constant_column_does_not_become_noise(path):
 
 
 def test_many_categories_stay_sparse(path):
-    data = load(path, "id,x,y\n" + "".join(f"p{i},{i},{i % 2}\n" for i in range(500)))
+    data = load(path, "id,x,y\n" + "".join(f"p{i},{i},{i % 2}\n" for i in range(500)), categorical=["id"])
     assert data.rules.features(read_table(path), []).nnz < 1001
     assert "consider --ignore" in data.notes
 
@@ -136,7 +136,8 @@ def test_the_width_and_the_base_can_be_given(path):
         ("x,y\n1,a\n2,\n3,b\n", {}, "line 3 has '' in column 'y'"),
         ("x,y\n1,1\n2,?\n3,0\n", {"classify": False}, "line 3 has '.' in column 'y'"),
         ("x,y\n1,1\n2,inf\n3,0\n", {}, "line 3 has 'inf'"),
-        ("x,z,y\n1,,0\n2,NA,1\n", {}, "'z' has no values.*--ignore"),
+        ("x,z,y\n1,,0\n2,NA,1\n", {"rules": 1}, "'z' has no values.*--ignore"),
+        ("z,y\n,0\nNA,1\n", {}, r"no column to learn from: z \(empty\)"),
         ("x,y\n1,a\n2,A\n", {}, "always 'A'.*two classes"),
         ("x,y\n1,0.5\n2,1.7\n3,2.1\n", {}, "--model ridge"),
         ("x,y\n" + "".join(f"1,{i}\n" for i in range(50)), {}, "--model ridge"),

@@ -207,7 +207,6 @@ def test_arrays_of_images_come_channel_by_channel(path):
         (BODY.replace("Köln,1200,", ""), "line 1 has 2 cell"),
         ("\n\n" + CLEAN.replace("90", "90,1"), "line 5 has 5 cell"),
         (CLEAN.replace("90,no", '90,"no'), "line 3 has a quote"),
-        (CLEAN.replace("2.25", "2.2.5"), "line 3 has '2.2.5' in column 'size'"),
         (CLEAN.replace("2.25", "-inf"), "line 3 has '-inf' in column 'size', which is not finite"),
         (CLEAN.replace("2.25", "1e200"), "too large"),
         ("k,x,y\na,1,0\nb,2,1\nTotal,3,1\n", "line 4 has 'Total'"),

@@ -141,13 +141,13 @@ def test_a_median_needs_no_target_and_predicts_nothing():
         (lambda: td.train(mixed(), VALUES[1:]), "one length"),
         (lambda: td.train(X[:, 0], VALUES), "got the shape"),
         (lambda: td.train(X, 0), "no column is called 0"),
-        (lambda: td.train(X, VALUES), 'use model="ridge"'),
+        (lambda: td.train(X, VALUES, model="logistic"), 'use model="ridge"'),
         (lambda: td.train(PATIENTS, VALUES), "holds its own targets"),
         (lambda: td.train(mixed(), "god"), "`target` names the column 'god'.* did you mean 'good'"),
         (lambda: td.train(mixed(), mixed()["good"][::-1]), "in another order"),
         (lambda: td.train(mixed().assign(size=[[1]] * 60)), "lists or records"),
         (lambda: td.train(mixed()[:0]), "at least one row"),
-        (lambda: td.train(np.ma.masked_greater(X, 1), VALUES > 0), "row \\d+ holds NaN"),
+        (lambda: td.train(np.where(X > 1, np.inf, X), VALUES > 0), "row \\d+ holds NaN"),
         (lambda: td.train("digits", batchsize=3), "unknown setting 'batchsize': did you mean 'batch_size'"),
         (lambda: td.train("digits", method="APAPC", lr=0.1), "leave out `lr`"),
         (lambda: td.train("digits", method=torch.optim.SGD), "subclass of td.optim.Method"),
@@ -192,7 +192,7 @@ def test_an_own_method_is_compared_with_ours_in_one_call():
 def test_an_own_method_gets_the_prox_that_it_declares_and_resumes():
     settings = {**QUICK, "method": ProjectedGossip, "model": "lasso", "l1": 0.3, "lr": 0.05, "drop": 0.1}
     whole = td.train(X, VALUES, steps=60, **settings | {"l1": 5.0})
-    assert not whole.model.state["weight"].any()
+    assert not whole.model.state["weight"][:, :-1].any()
     td.train(X, VALUES, steps=25, out="out", **settings)
     resumed = td.train(X, VALUES, steps=60, out="out", resume=True, **settings)
     assert_same_result(resumed.summary, td.train(X, VALUES, steps=60, **settings).summary)

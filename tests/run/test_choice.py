@@ -23,11 +23,11 @@ def trained(**keys):
 
 
 def least_loss(l2):
-    """Of ridge regression on digits with a constant feature."""
+    """Of ridge regression on digits with a free intercept."""
     pixels, y = load_digits(return_X_y=True)
     A = np.c_[pixels / 16, np.ones(len(y))]
-    x = np.linalg.lstsq(A.T @ A / len(y) + l2 * np.eye(65), A.T @ y / len(y))[0]
-    return np.mean((A @ x - y) ** 2) / 2 + l2 / 2 * x @ x
+    x = np.linalg.lstsq(A.T @ A / len(y) + np.diag([l2] * 64 + [0]), A.T @ y / len(y))[0]
+    return np.mean((A @ x - y) ** 2) / 2 + l2 / 2 * x[:-1] @ x[:-1]
 
 
 @pytest.mark.parametrize(
@@ -145,7 +145,7 @@ def test_apapc_takes_several_rounds_a_step_on_a_badly_conditioned_graph():
 
 
 def test_apapcs_rounds_are_noted_and_python_can_ask_for_the_same():
-    run = trial(nodes=64, l2=1.0)
+    run = trial(nodes=64, l2=1.0, rules=1)
     assert any("consensus_rounds=5" in note for note in run.plan.notes)
     constants = {"smoothness": run.problem.smoothness, "strong_convexity": 1.0}
     for asked, rounds in (("auto", 5), (None, 1)):

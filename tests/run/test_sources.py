@@ -10,7 +10,8 @@ from scipy import sparse
 from sklearn.datasets import load_svmlight_file
 from sklearn.linear_model import LogisticRegression
 
-from tests.commands import invoke, refusal, result_of
+import torchdec as td
+from tests.commands import assert_same_result, invoke, refusal, result_of
 from tests.data.idx import write_mnist
 from tests.data.tables import load
 from tests.ranks import ROOT, on_ranks
@@ -53,6 +54,21 @@ def dealt(files, name="", **settings):
     return rows.toarray() if sparse.issparse(rows) else rows, data.shards.targets, data.classes, data.notes
 
 
+def scored_sites():
+    """Typed columns, held-out rows and scores, from a folder and from one table."""
+    random, summaries = np.random.default_rng(0), []
+    cells = [(i + 1, 1 + i % 28, random.normal(), random.normal()) for i in range(60)]
+    rows = [f"{i},{day}/01/2031,{x:.2f} cm,{900 + day + x + e:.2f}\n" for i, day, x, e in cells]
+    rows[3] = rows[3].rpartition(",")[0] + ",\n"
+    parts = {"a.csv": rows[:1], "b.csv": rows[1:10], "c.csv": rows[10:40], "d.csv": rows[40:], "_all": rows}
+    with tempfile.TemporaryDirectory() as folder:
+        folder_of(folder, {name: "id,day,x,y\n" + "".join(part) for name, part in parts.items()})
+        for data, settings in ((folder, {}), (f"{folder}/_all", {"nodes": 4, "model": "lad"})):
+            summary = td.train(data, holdout=0.2, rounds=8, progress=False, **settings).summary
+            summaries += [*summary.pop("sites", ()), summary]
+    return summaries
+
+
 def ranks_folders():
     here = Network("ring", 4).local_nodes
     results = {}
@@ -60,6 +76,7 @@ def ranks_folders():
         own = {name: files[name] for node, name in enumerate(files) if node in here}
         results[kind, "shared"] = dealt(dict.fromkeys(files, "") | own)  # reading another's file would fail
         results[kind, "own"] = dealt(own, nodes=4)
+    results["scores"] = scored_sites()
     results["broken"] = dealt(TABLES | {"site10.csv": "x,code,y\n1,a,no\ninf,a,no\n"})
     results["copies"] = dealt({"t": "x,y\n" + "1,0\n2,1\n" * (2 + here.start)}, "t", nodes=4)
     return results
@@ -73,6 +90,13 @@ def test_ranks_read_their_own_files_and_encode_exactly_as_one_process(kind, file
     assert_array_equal(np.concatenate([each[0] for each in per_rank]), features)
     assert_array_equal(np.concatenate([each[1] for each in per_rank]), targets)
     assert all(list(each[2:]) == rest for each in per_rank)
+
+
+def test_ranks_type_hold_out_and_score_as_one_process():
+    alone = scored_sites()
+    for results in on_ranks(ranks_folders):
+        for theirs, ours in zip(results["scores"], alone, strict=True):
+            assert_same_result(theirs, ours, rel=1e-8)
 
 
 def test_one_rank_s_broken_file_stops_all_ranks():

@@ -1,6 +1,7 @@
 """Printing, and turning errors into one message and an exit status."""
 
 import json
+import re
 import sys
 import time
 from collections.abc import Iterator, Sequence
@@ -59,14 +60,27 @@ def checking_input() -> Iterator[None]:
         fail(error, FAILURE)
     except (ValueError, TypeError, OSError, ModuleNotFoundError) as error:
         fail(error, BAD_INPUT)
+    except (MemoryError, RuntimeError) as error:
+        _fail_for_memory(error, BAD_INPUT)
 
 
 @contextmanager
 def reporting_failure() -> Iterator[None]:
     try:
         yield
-    except (FloatingPointError, OSError, MemoryError) as error:
+    except (FloatingPointError, OSError) as error:
         fail(error, FAILURE)
+    except (MemoryError, RuntimeError) as error:
+        _fail_for_memory(error, FAILURE)
+
+
+def _fail_for_memory(error: Exception, status: int) -> NoReturn:
+    """torch reports a lack of memory as a RuntimeError. Any other is a bug, and keeps its traceback."""
+    if isinstance(error, RuntimeError) and not re.search(
+        "allocate memory|out of memory|bad_alloc", str(error)
+    ):
+        raise error
+    fail("this needs more memory than the process may have: use fewer nodes or smaller data", status)
 
 
 def fail(error: Exception | str, status: int) -> NoReturn:

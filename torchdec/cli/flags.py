@@ -12,7 +12,9 @@ from torchdec.run.config import Config, load_config
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
-_REPEATED = {"graph": "--graph", "ignore": "--ignore", "options": "--option"}
+_REPEATED = {name: f"--{name}" for name in ("graph", "ignore", "categorical", "numeric")} | {
+    "options": "--option"
+}
 
 
 def config_flags(*names: str, without: tuple[str, ...] = ()) -> Callable[[Command], Command]:

@@ -9,7 +9,7 @@ from rich import box
 from rich.filesize import decimal
 from rich.table import Table
 
-from torchdec.cli import console
+from torchdec.cli import console, summary
 from torchdec.cli.flags import config_flags, configure
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ def compare(
     with console.reporting_failure():
         result = job.execute(progress=True)
     table = Table("method", box=box.SIMPLE_HEAD, pad_edge=False, padding=(0, 0, 0, 1))
-    tested = [key for key in ("test_accuracy", "test_mse") if any(key in each for each in result["results"])]
+    tested = [key for key in ("test_accuracy", "test_rmse") if any(key in each for each in result["results"])]
     for heading in ("converged", "rounds", "calls", "sent", "loss", "seconds", *tested):
         table.add_column(heading, justify="right")
     for each in result["results"]:
@@ -78,6 +78,8 @@ def compare(
         )
     console.console(stderr=json).print(table)
     notes = [(trial.row.name, note) for trial in job.trials for note in trial.training.notes]
+    trivial = {key: value for each in result["results"] for key, value in each.items() if "test_base" in key}
+    notes += [("baseline", summary.scores(trivial, "test_").strip(" ()"))] * bool(trivial)
     console.print_facts([*_setting(job.trials[0]), *notes, _results(job.folder, job.trials[0])], stderr=json)
     if json:
         console.print_json(result)
@@ -102,13 +104,16 @@ def _setting(trial: "Trial") -> list[tuple[str, object]]:
         facts += [("", note) for note in data.notes]
     graph = config.graph if isinstance(config.graph, str) else ", ".join(config.graph)
     ranks = f" on {net.transport.ranks} ranks" if net.transport.ranks > 1 else ""
-    return [*facts, ("network", f"{graph}: {net.nodes:,} nodes{ranks}"), *console.id_map(net.node_ids)]
+    facts.append(("model", config.model))
+    facts.append(("network", f"{graph}: {net.nodes:,} nodes{ranks}"))
+    return [*facts, *(("", note) for note in net.schedule.notes), *console.id_map(net.node_ids)]
 
 
 def _outcome(trial: "Trial", result: dict[str, Any]) -> list[tuple[str, object]]:
     costs = f"{result['rounds']:,} rounds, {result['oracle_calls']:,} oracle calls per node"
-    usual = {"loss", "residual", "seconds", "consensus_error"}
-    scores = {key: value for key, value in result.items() if isinstance(value, float) and key not in usual}
+    # What a problem or an oracle measures of its own, such as a duality gap.
+    usual = {"loss", "residual", "accuracy", "consensus_error"}
+    extras = {k: v for k, v in trial.training.history[-1].items() if isinstance(v, float) and k not in usual}
     return [
         ("method", trial.row.name + (f", because {trial.reason}" if trial.reason else "")),
         *(("", note) for note in trial.training.notes),
@@ -118,8 +123,6 @@ def _outcome(trial: "Trial", result: dict[str, Any]) -> list[tuple[str, object]]
         ),
         ("cost", f"{costs}, {decimal(result['bytes_sent'])} sent"),
         ("loss", f"{result['loss']:.10g}, with consensus error {result['consensus_error']:.2g}"),
-        *(
-            (key.replace("_", " "), f"{v:.2%}" if "accuracy" in key else f"{v:.6g}")
-            for key, v in scores.items()
-        ),
+        *((key.replace("_", " "), f"{value:.6g}") for key, value in extras.items()),
+        *summary.facts(result, held_out=bool(trial.config.holdout)),
     ]

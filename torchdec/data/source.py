@@ -1,10 +1,12 @@
 """From a file, a folder or a table in memory to the nodes' shards."""
 
 import copy
+import math
 import os
-import re
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +15,11 @@ from scipy import sparse
 
 from torchdec.common import limits
 from torchdec.common.checks import one_of
-from torchdec.data import partitions
-from torchdec.data.preprocessing import Choices, Preprocessing
+from torchdec.data import holdout, partitions, sites
+from torchdec.data.centring import Centring
+from torchdec.data.preprocessing import Choices, Preprocessing, find_schema, fit_target
 from torchdec.data.preprocessing.columns import codes_of
+from torchdec.data.preprocessing.rows import with_targets, without_totals
 from torchdec.data.preprocessing.survey import Survey, listed, local_survey, merge_levels
 from torchdec.data.readers import read_table
 from torchdec.data.readers.arrays import from_arrays, read_digits
@@ -26,10 +30,8 @@ from torchdec.network.network import Network
 from torchdec.network.transport import Transport
 from torchdec.topology.graph import id_order
 
-_NOT_DATA = re.compile(
-    r"^(\.|~\$|_|readme|licen[cs]e|thumbs\.db|desktop\.ini)|\.md$|labels.idx1", re.IGNORECASE
-)
 _COPIES = 8  # of its parameters, that a frugal method keeps
+_PARTITIONS = {"label": " (rows sorted by target, so the nodes differ most; --partition iid mixes them)"}
 
 
 @dataclass
@@ -41,6 +43,9 @@ class Data:
     notes: list[str] = field(default_factory=list)  # what was done to the data, for the summary
     preprocessing: Preprocessing | None = None
     test: tuple[Any, np.ndarray] | None = None  # features without the constant one, and targets
+    held_out: list[int] | None = None  # how many of the `test` rows each local node has given up
+    sites: list[str] = field(default_factory=list)  # the name of each node's holder, if they have names
+    centring: Centring | None = None  # that the shards have undergone
 
     def on(self, net: Network) -> "Data":
         """The same rows for another network of as many nodes."""
@@ -64,6 +69,8 @@ class Request:
     nodes: int | None = None  # that the user asks for
     constant: bool = False  # whether to add a feature of ones
     scored: bool = True  # whether the model predicts, and so has a use for a data set's own test rows
+    holdout: float | None = None  # the share of each node's rows that is scored in place of `test`
+    hidden: int = 0  # the model's units between the features and the outputs
 
 
 class Source:
@@ -73,16 +80,17 @@ class Source:
 
     def __init__(self, request: Request) -> None:
         self.request, data, choices = request, request.data, request.choices
-        self._partition: partitions.Partition = "label" if request.partition is None else request.partition
+        self._partition: Any = "label" if request.partition is None else request.partition
         scheme, _, holder = (part.strip() for part in self._partition.partition(":"))
         if not (scheme == "column" and holder):
             one_of("partition", self._partition, (*partitions.SCHEMES, "column:NAME"))
-        names = [name for name in (choices.target, holder, *choices.ignore) if name]
+        names = [name for name in (choices.target, holder, *choices.ignore, *choices.categorical) if name]
         self.choices = replace(choices, holder=holder or None)
         self.options = replace(request.options, target=choices.target, names=names)
         self._notes: list[str] = []
         self._files: list[Path] = []
         self._tables: list[Table] = []
+        self._sites: list[str] = []
         if not is_path(data) or request.targets is not None:
             table, self.choices = training_table(data, request.targets, self.options, self.choices)
             self._tables = [table]
@@ -94,89 +102,173 @@ class Source:
             self._list_folder(path)
         elif not data.startswith("torchvision:"):
             self._tables = [read_table(path, self.options)]
-        if holder and self._tables and self._tables[0].matrix is None:
-            table = self._tables[0]
+        if not self._tables:
+            return
+        (table,) = self._tables = self._study(self._tables, None)
+        if holder:
             self._split_by(table.columns[find_column(holder, table.names, "--partition", table.origin.path)])
+        elif table.holders and request.partition is None:
+            self._split_by(table.holders)
+
+    @property
+    def most_nodes(self) -> int:
+        """That each get a row, and one to hold out if any are."""
+        share = self.request.holdout
+        rows = self._tables[0].rows if self._tables else limits.NODES
+        return max(1, rows // math.ceil(1 / (1 - share)) if share else rows)
 
     def deal(self, net: Network) -> Data:
         """Encode the rows, and keep those of this rank's nodes. Every rank must call this."""
-        transport, notes = net.transport, list(self._notes)
-        tables, test = self._read(net, notes)
-        survey = _shared_survey(tables, transport) if self._files else local_survey(tables)
-        found = survey(lambda table: [(table.origin.path.name, note) for note in table.notes])
-        notes += _by_file([pair for pairs in found for pair in pairs], len(found))
-        if self._files:
-            preprocessing = Preprocessing.fit(survey, self.choices, notes, test)
-        else:
-            with transport.together():  # a rank whose copy of the file differs may fail alone
-                preprocessing = Preprocessing.fit(survey, self.choices, notes, test)
-        width, labels = preprocessing.encoder.width, preprocessing.target.labels
+        transport, choices, notes = net.transport, self.choices, self._notes
+        self._meet(net)
+        tables, test = self._read(net)
+        if not self._tables:
+            tables = self._study(tables, transport if self._files else None)
+        if (
+            not self._files and transport.ranks > 1
+        ):  # each rank cuts its own copy, so the copies must be alike
+            shape = tables[0].rows, len(self._schema.features)
+            transport.agree({"the data's shape": shape, "the data's checksum": tables[0].checksum()})
+        if not (self._files or self._sites):
+            notes.append(f"partition: {self._partition}" + _PARTITIONS.get(str(self._partition), ""))
+        held, held_out = list[Table](), None
+        if self.request.holdout:
+            tables, held, held_out = self._hold_out(tables, self.request.holdout, net)
+        survey, known = _survey(tables, transport if self._files else None), (self._schema, self._target)
+        with nullcontext() if self._files else transport.together():  # a folder's survey communicates
+            rules = Preprocessing.fit(survey, choices, notes, test, known)
+        width, classes = rules.encoder.width, rules.target.labels if choices.classify else None
         with transport.together():
-            self._check_size(
-                len(net.local_nodes), sum(table.rows for table in tables), width, len(labels or ())
-            )
-            blocks = [preprocessing.features(table, [], constant=self.request.constant) for table in tables]
-            targets = np.concatenate([preprocessing.targets(table, []) for table in tables])
-            scored = _encode_test(test, preprocessing, notes) if test else None
-        if not self._files:  # each rank cuts its own copy of the table, so the copies must be alike
-            checksum = transport.ranks > 1 and tables[0].checksum()
-            transport.agree({"the data's shape": (len(targets), width), "the data's checksum": checksum})
+            self._check_size(len(net.local_nodes), sum(t.rows for t in tables), width, len(classes or ()))
+            blocks = [rules.features(table, [], constant=self.request.constant) for table in tables]
+            targets = np.concatenate([rules.targets(table, []) for table in tables])
+            scored = self._encode_test(test, rules) if test else None
+            if held:
+                scored = (
+                    _stack([rules.features(t, []) for t in held]),
+                    _stack([rules.targets(t, []) for t in held]),
+                )
+        if held_out and not held:
+            scored = np.empty((0, width)), targets[:0]
         sizes = [table.rows for table in tables] if self._files else None
         shards = Shards(
             _stack(blocks), targets, net, partition=self._partition, alpha=self.request.alpha, sizes=sizes
         )
-        classes = labels if self.choices.classify else None
-        return Data(shards, width, classes, preprocessing.image_shape, notes, preprocessing, scored)
+        return Data(shards, width, classes, rules.image_shape, notes, rules, scored, held_out, self._sites)
 
-    def _read(self, net: Network, notes: list[str]) -> tuple[list[Table], Table | None]:
+    def _study(self, tables: list[Table], transport: Transport | None) -> list[Table]:
+        """Decide how columns are read and what is predicted, and keep the rows that are examples."""
+        choices, decided = self.choices, list[str]()
+        if choices.rules > 1 and not choices.keep_totals:
+            tables = list(map(without_totals, tables))
+        self._schema = schema = find_schema(_survey(tables, transport), choices, decided)
+        if choices.rules > 1:
+            with transport.together() if transport else nullcontext():
+                tables = [with_targets(table, schema.target_of(table)) for table in tables]
+        survey = _survey(tables, transport)
+        self._target = fit_target(survey, schema, choices, decided)
+        found = survey(lambda table: [(table.origin.path.name, note) for note in table.notes])
+        self._notes += _by_file([pair for pairs in found for pair in pairs], len(found)) + decided
+        return tables
+
+    def _hold_out(
+        self, tables: list[Table], share: float, net: Network
+    ) -> tuple[list[Table], list[Table], list[int]]:
+        """The tables to train on, this rank's held rows in order of node, and how many each node has."""
+        targets = [self._target.encode(self._schema.target_of(table), []) for table in tables]
+        here = slice(net.local_nodes.start, net.local_nodes.stop)
+        if self._files:
+            sizes = np.concatenate(net.transport.gather_objects([table.rows for table in tables]))
+            counts = holdout.held_counts(sizes, share)[here]
+            cuts = list(map(holdout.split, targets, counts, ((net.seed, node) for node in net.local_nodes)))
+            pairs = list(zip(tables, cuts, strict=True))
+            held = [table.take(out) for table, (_, out) in pairs if len(out)]
+            return [table.take(kept) for table, (kept, _) in pairs], held, counts.tolist()
+        alpha = self.request.alpha
+        parts = partitions.partition(targets[0], net.nodes, self._partition, alpha=alpha, seed=net.seed)
+        sizes = np.array(list(map(len, parts)))
+        counts = holdout.held_counts(sizes, share)
+        cuts = [holdout.split(targets[0][p], counts[node], (net.seed, node)) for node, p in enumerate(parts)]
+        kept, out = ([part[cut[side]] for part, cut in zip(parts, cuts, strict=True)] for side in (0, 1))
+        self._partition = partitions.rows_by_owner(np.repeat(np.arange(net.nodes), sizes - counts))
+        held = [tables[0].take(np.concatenate(out[here]))] if counts[here].any() else []
+        return [tables[0].take(np.concatenate(kept))], held, counts[here].tolist()
+
+    def _encode_test(self, table: Table, rules: Preprocessing) -> tuple[Any, np.ndarray]:
+        own: list[str] = []
+        if self.choices.rules > 1:
+            table = table if self.choices.keep_totals else without_totals(table)
+            table = with_targets(table, rules.target_column(table, own))
+        encoded = rules.features(table, own), rules.targets(table, own)
+        self._notes.append(
+            f"test data: {'; '.join(dict.fromkeys([f'{table.rows:,} rows', *table.notes, *own]))}"
+        )
+        return encoded
+
+    def _read(self, net: Network) -> tuple[list[Table], Table | None]:
         """This rank's tables, and the test table."""
         request, tables, test = self.request, self._tables, None
         if not (tables or self._files):
             tables, test = _vision(request.data, request.root, net.transport)
-            test = test if request.scored else None
-        files = self._own_files(net, notes) if self._files else []
+            test = test if request.scored and not request.holdout else None
         with net.transport.together():
-            tables = tables or [read_table(path, self.options) for path in files]
+            tables = tables or [read_table(path, self.options) for path in self._files]
             if request.test is not None:
                 first = tables[0]
                 names = first.names if first.named else ()
-                options = replace(self.options, names=names, width=len(first.columns))
+                options = replace(self.options, names=names, width=len(first.columns), sheet=None)
                 features, targets = request.test if isinstance(request.test, tuple) else (request.test, None)
                 if targets is not None:  # which take the name that training's have
                     options = replace(options, target=self.choices.target or first.names[-1])
-                test = as_table(features, targets, options, name="the test data")
+                test = as_table(
+                    features, targets, options, name="the test data", by_column=first.matrix is None
+                )
         return tables, test
 
     def _list_folder(self, folder: Path) -> None:
         if self.request.partition:
             raise ValueError(f"each file in {folder} is one node's data: leave out --partition")
         test = Path(self.request.test if is_path(self.request.test) else "").expanduser().resolve()
-        entries = sorted(folder.iterdir(), key=lambda path: id_order(path.name))
-        self._files = [
-            p for p in entries if not (p.is_dir() or _NOT_DATA.search(p.name) or p.resolve() == test)
-        ]
-        if not self._files:
-            raise ValueError(f"the folder {folder} holds no data files: put one in it for each node")
-        if others := sorted({p.name for p in entries if p.name[0] != "."} - {p.name for p in self._files}):
-            self._notes.append(f"not taken for nodes: {listed(others)}")
+        self._files = sites.list_files(folder, test, self._notes, splits_are_nodes=self.choices.rules == 1)
         several_ranks = int(os.environ.get("WORLD_SIZE", 1)) > 1
         self.nodes = max(len(self._files), self.request.nodes or 0) if several_ranks else len(self._files)
 
-    def _own_files(self, net: Network, notes: list[str]) -> list[Path]:
-        """A rank sees either all nodes' files, or, on a host of its own, just those of its nodes."""
-        files, here = self._files, net.local_nodes
+    def _meet(self, net: Network) -> None:
+        """Give each node its site. Of a folder, only this rank's files are kept."""
+        files, here, notes = self._files, net.local_nodes, self._notes
+        pair = partial(sites.order_by_name, ids=net.node_ids, strict=self.choices.rules > 1)
+        if self._sites:
+            order = pair(self._sites, notes=notes)
+            self._sites, self._partition = (
+                [self._sites[i] for i in order],
+                [self._partition[i] for i in order],
+            )
+            notes.append(f"{self._holder} → node: {_numbered(self._sites)}")
+        if not files:
+            return
+        # A rank sees either all nodes' files, or, on a host of its own, just those of its nodes.
         with net.transport.together():
             if len(files) not in (net.nodes, len(here)):
                 raise ValueError(
                     f"{self.request.data} holds {len(files)} files: give one for each of the {net.nodes} "
                     f"nodes, or for each of this rank's {len(here)}"
                 )
-        own = files[here.start : here.stop] if len(files) == net.nodes else files
-        names = [name for part in net.transport.gather_objects([path.name for path in own]) for name in part]
+            if len(files) == net.nodes:
+                order = pair(list(map(sites.site_name, files)), notes=[])
+                self._files = [files[i] for i in order[here.start : here.stop]]
+        names = [
+            name for part in net.transport.gather_objects([p.name for p in self._files]) for name in part
+        ]
         if len(set(names)) < len(names):
             raise ValueError(f"several nodes have a file of one name ({listed(names)}): give each its own")
-        notes.append(f"file → node: {listed(f'{name} → {node}' for node, name in enumerate(names))}")
-        return own
+        stems = [sites.site_name(Path(name)) for name in names]
+        self._sites = stems if len(set(stems)) == len(stems) else names
+        if pair(stems, notes=notes) != list(range(net.nodes)):
+            raise ValueError(
+                f"the ranks hold the files {listed(names)}, but the graph's nodes come in the order "
+                f"{listed(net.node_ids)}: give each rank the files of its nodes"
+            )
+        notes.append(f"file → node: {_numbered(names)}")
 
     def _split_by(self, column: Column) -> None:
         holders, merged = merge_levels([column.spellings()])
@@ -188,18 +280,25 @@ class Source:
         )
         order = sorted(holders, key=id_order)
         self.nodes, self._partition = len(order), partitions.rows_by_owner(codes_of(column, order))
-        self._notes.append(
-            f"{column.name} → node: {listed(f'{holders[v]} → {i}' for i, v in enumerate(order))}"
-        )
+        self._holder, self._sites = column.name, [str(holders[level]) for level in order]
         self._notes += [f"in {column.name}, read {listed(merged)}"] if merged else []
 
     def _check_size(self, nodes: int, rows: int, width: int, classes: int) -> None:
         outputs = classes if self.choices.classify and classes > 2 else 1
         what = f"{nodes:,} models of {width:,} features and {outputs:,} output(s), on {rows:,} rows,"
-        limits.fits_memory(8 * outputs * (_COPIES * nodes * width + 3 * rows), what, "use fewer of them")
+        weights = (self.request.hidden // 2 or outputs) * width  # a neural model's are half as long
+        limits.fits_memory(8 * (_COPIES * nodes * weights + 3 * outputs * rows), what, "use fewer of them")
 
 
-def _shared_survey(tables: list[Table], transport: Transport) -> Survey:
+def _numbered(names: list[str]) -> str:
+    return listed(f"{name} → {node}" for node, name in enumerate(names))
+
+
+def _survey(tables: list[Table], transport: Transport | None) -> Survey:
+    """With a transport, of all ranks' tables."""
+    if transport is None:
+        return local_survey(tables)
+
     def survey(question: Callable[[Table], Any]) -> list[Any]:
         with transport.together():
             answers = [question(table) for table in tables]
@@ -217,13 +316,6 @@ def _vision(name: str, root: str, transport: Transport) -> tuple[list[Table], Ta
         for images, labels in (arrays[:2], arrays[2:])
     )
     return [train], test
-
-
-def _encode_test(table: Table, preprocessing: Preprocessing, notes: list[str]) -> tuple[Any, np.ndarray]:
-    own = [f"{table.rows:,} rows", *table.notes]
-    encoded = preprocessing.features(table, own), preprocessing.targets(table, own)
-    notes.append(f"test data: {'; '.join(own)}")
-    return encoded
 
 
 def _by_file(notes: list[tuple[str, str]], files: int) -> list[str]:

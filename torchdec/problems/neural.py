@@ -1,4 +1,4 @@
-"""Small neural classifiers, with the gradients of all local nodes in one call."""
+"""Small neural models, with the gradients of all local nodes in one call."""
 
 import math
 from collections.abc import Iterator
@@ -40,6 +40,8 @@ def build_module(model: str, features: int, classes: int, image_shape: ImageShap
 class Neural(Problem):
     """f_i(x) = (m/N) Σ_j cross-entropy of row j + l2/2 |x|² over node i's rows, in float32.
 
+    One that `regresses` has a single output, and half its squared error in place of the cross-entropy.
+
     Attributes:
         x: all the module's parameters side by side, of shape (k, d). The network's seed decides the start.
         batch_size: rows per node and step, unless the user says otherwise.
@@ -58,12 +60,16 @@ class Neural(Problem):
         l2: float = 1e-3,
         image_shape: ImageShape | None = None,
         device: torch.device | str = "cpu",
+        regresses: bool = False,
     ) -> None:
         if shards.features.ndim != 2:
             raise ValueError(f"the {self.model} needs flat rows, got the shape {shards.features.shape[1:]}")
         self.shards, self.net, self.l2 = shards, shards.net, positive("l2", l2, zero=True)
-        self.features, self.classes = shards.features.shape[1], max(2, shards.class_count())
-        self.targets = torch.as_tensor(shards.targets, device=device).long()
+        self.features, self.classes = (
+            shards.features.shape[1],
+            1 if regresses else max(2, shards.class_count()),
+        )
+        self.targets = torch.as_tensor(shards.targets).to(device, torch.float32 if regresses else torch.long)
         self._rows = shards.features
         if not sparse.issparse(self._rows):
             self._rows = torch.as_tensor(self._rows, dtype=torch.float32, device=device)
@@ -75,12 +81,13 @@ class Neural(Problem):
 
     @cached_property
     def smoothness(self) -> float:
-        """A guide to the step size and no bound, since there is none: that of softmax on the same rows."""
+        """A guide to the step size, since there is no bound: that of a linear model on the same rows."""
         sums = self.x.new_zeros(len(self.x))
         for nodes, batch in self._windows():
             norms = self._inputs(batch.rows).square().sum(2) + 1
             sums.index_add_(0, nodes, (norms * batch.weights.to(norms)).sum(1))
-        return float(self.net.transport.reduce(sums.max(), "max")) / 2 + self.l2
+        curvature = 0.5 if self.classes > 1 else 1.0  # of the loss in the outputs
+        return curvature * float(self.net.transport.reduce(sums.max(), "max")) + self.l2
 
     def groups(self) -> list[dict[str, Any]]:
         return [{"params": [self.x]}]
@@ -113,10 +120,11 @@ class Neural(Problem):
         sums, parameters = mean.new_zeros(2, dtype=torch.float64), self._parameters(mean)
         for rows in torch.arange(len(self.targets)).split(max(1, VALUES_AT_ONCE // self.features)):
             scores, targets = self._scores(parameters, self._inputs(rows)), self.targets[rows]
-            sums[0] += F.cross_entropy(scores.double(), targets, reduction="sum")
+            sums[0] += self._row_losses(scores.double(), targets).sum()
             sums[1] += (scores.argmax(1) == targets).sum()
         loss, accuracy = (self.net.transport.reduce(sums, "sum") / self.shards.rows).tolist()
-        return Evaluation(loss + self.l2 / 2 * float(mean.dot(mean)), spread, None, {"accuracy": accuracy})
+        extras = {"accuracy": accuracy} if self.classes > 1 else {}
+        return Evaluation(loss + self.l2 / 2 * float(mean.dot(mean)), spread, None, extras)
 
     def export(self) -> dict[str, Tensor]:
         """Fits the module of `build_module`."""
@@ -140,8 +148,14 @@ class Neural(Problem):
             scores = mapping.vectorized(partial(self._scores, channels_last=False), inputs)
         else:
             scores = torch.stack([self._scores(*own) for own in mapping.by_node(inputs, len(x))])
-        losses = F.cross_entropy(scores.mT, self.targets[batch.rows], reduction="none")
+        losses = self._row_losses(scores.mT, self.targets[batch.rows])
         return (losses * batch.weights.to(losses)).sum(1)
+
+    def _row_losses(self, scores: Tensor, targets: Tensor) -> Tensor:
+        """Axis 1 holds the outputs."""
+        if self.classes == 1:
+            return (scores[:, 0] - targets).square() / 2
+        return F.cross_entropy(scores, targets, reduction="none")
 
     def _scores(
         self, parameters: tuple[Tensor, ...], inputs: Tensor, *, channels_last: bool = True

@@ -137,7 +137,7 @@ def _configure(data: Any, target: Any, settings: dict[str, Any]) -> tuple[Config
 
 def _plain(key: str, value: Any, data: Any = None) -> Any:
     """Paths, tuples and NumPy's scalars, as a TOML file would have them."""
-    if key == "ignore":
+    if key in ("ignore", "categorical", "numeric"):
         return [_column_name(name, data) for name in ([value] if np.isscalar(value) else value)]
     if key == "target" and np.isscalar(value):
         return _column_name(value, data)
@@ -148,7 +148,7 @@ def _plain(key: str, value: Any, data: Any = None) -> Any:
                 f"the option {name!r} must be a number, a boolean or a text: set it in a subclass"
             )
         return options
-    if key == "device":
+    if key == "device" or (key == "sheet" and isinstance(value, int)):
         return str(value)
     if key == "graph" and isinstance(value, list | tuple) and all(map(is_path, value)):
         return list(map(os.fspath, value))
@@ -170,6 +170,6 @@ def _result(trial: Trial, summary: dict[str, Any], folder: Path | None, resumed:
     trial.net.transport.gather_objects(None)  # so that no rank looks for files before rank 0 has written them
     chosen = [f"chose {trial.row.name}, because {trial.reason}"] if trial.reason else []
     notes = [*chosen, *resumed, *trial.training.notes, summary.get("diverged") or trial.training.outcome]
-    notes = [*(trial.data.notes if trial.data else ()), *notes]
+    notes = [*(trial.data.notes if trial.data else ()), *trial.net.schedule.notes, *notes]
     model = Model(trial.predictor) if trial.predictor else None
     return Result(summary, trial.training.history, list(map(in_keywords, notes)), model, folder)

@@ -1,5 +1,7 @@
 """The settings of a run. Each field is a key of a TOML config and a flag of `torchdec run`."""
 
+import os
+import re
 import reprlib
 import tomllib
 from pathlib import Path
@@ -12,6 +14,7 @@ from torchdec.common.checks import check_version, suggestion
 
 CONFIG_VERSION = 2
 DEFAULT_NODES = 16
+_TABLES = (".csv", ".tsv", ".xlsx", ".parquet", ".arff", ".libsvm", ".npz", ".jsonl", ".zip", ".gz")
 
 Model = Literal["logistic", "ridge", "lasso", "svm", "lad", "median", "mlp", "cnn", "bilinear", "game"]
 Oracle = Literal["gradient", "two-point", "one-point", "coordinates"]
@@ -30,7 +33,12 @@ class Config(BaseModel):
     data_root: Annotated[str, _key("Data", "Where torchvision data sets are kept.")] = "datasets"
     test: Annotated[str | None, _key("Data", "A second table, on which the trained model is scored.")] = None
     target: Annotated[str | None, _key("Data", "The column to predict. Default: the last.")] = None
-    ignore: Annotated[list[str], _key("Data", "A column to leave out. Repeat for several.")] = []
+    holdout: Annotated[
+        float | None, _key("Data", "The share of each node's rows to score, and not to train on.", gt=0, lt=1)
+    ] = None
+    ignore: Annotated[list[str], _key("Data", "Columns to leave out, between commas.")] = []
+    categorical: Annotated[list[str], _key("Data", "Columns of categories, each as it is written.")] = []
+    numeric: Annotated[list[str], _key("Data", "Columns of values, in which any word is missing.")] = []
     scale: Annotated[
         Literal["standard", "none"] | None,
         _key("Data", "Default: none for digits and LIBSVM files, else standard."),
@@ -48,27 +56,42 @@ class Config(BaseModel):
     encoding: Annotated[str | None, _key("Ambiguous files", "Such as utf-8 or cp1252.")] = None
     delimiter: Annotated[str | None, _key("Ambiguous files", "The character between columns.")] = None
     decimal: Annotated[Literal[".", ","] | None, _key("Ambiguous files", "The decimal mark.")] = None
+    day_first: Annotated[bool | None, _key("Ambiguous files", "Whether 01/02/2030 is in February.")] = None
+    keep_totals: Annotated[bool, _key("Ambiguous files", "Train on rows that look like totals.")] = False
+    sheet: Annotated[str | None, _key("Ambiguous files", "Of a workbook: a name, or a number from 1.")] = None
     features: Annotated[int | None, _key("Ambiguous files", "The width of LIBSVM files.", ge=1)] = None
     index_base: Annotated[
         int | None, _key("Ambiguous files", "The first index of LIBSVM files.", ge=0, le=1)
     ] = None
 
     model: Annotated[
-        Model,
+        Literal["auto", Model],
         _key(
             "Model",
-            "Classes: logistic, svm, mlp, cnn. Values: ridge, lasso, lad. Also median, bilinear, game.",
+            "auto is logistic or ridge, by the target. Classes: logistic, svm, mlp, cnn. Values: ridge, "
+            "lasso, lad, mlp. Also median, bilinear, game.",
         ),
-    ] = "logistic"
+    ] = "auto"
+    task: Annotated[
+        Literal["classification", "regression"] | None, _key("Model", "Default: by the model or the target.")
+    ] = None
     l2: Annotated[float, _key("Model", "Adds l2/2·|x|² to the mean loss.", ge=0)] = 1e-3
-    l1: Annotated[float | None, _key("Model", "Adds l1·|x|₁. Default: 0.01 for lasso, else 0.", ge=0)] = None
-    intercept: Annotated[bool, _key("Model", "A constant feature, regularized like the rest.")] = True
+    l1: Annotated[float | None, _key("Model", "Adds l1·|x|₁. Default: 0, or up to 0.01 for lasso.", ge=0)] = (
+        None
+    )
+    intercept: Annotated[bool, _key("Model", "A constant feature. Regression does not shrink it.")] = True
     device: Annotated[str, _key("Model", "Where to compute: cpu or cuda.")] = "cpu"
 
     graph: Annotated[
-        str | list[str], _key("Network", "A topology or a file. Repeat for graphs that take turns.")
+        str | list[str],
+        _key(
+            "Network",
+            "A file or a topology: ring, grid, star, complete, server, ... Repeat for graphs in turn.",
+        ),
     ] = "ring"
-    nodes: Annotated[int | None, _key("Network", "Default: the graph's or the data's, else 16.", ge=1)] = None
+    nodes: Annotated[
+        int | None, _key("Network", "Default: the graph's or the data's, else up to 16.", ge=1)
+    ] = None
     weights: Annotated[
         Literal["metropolis", "laplacian", "push-sum"] | None,
         _key("Network", "Default: metropolis, or push-sum on a directed graph."),
@@ -144,6 +167,8 @@ def _read(path: Path) -> dict[str, Any]:
 
     if not path.is_file():
         raise FileNotFoundError(f"the config file {path} does not exist: check the path")
+    if path.suffix.lower() in _TABLES:
+        raise ValueError(f"{path} is a table, and no config: pass it as --data {path}")
     try:
         table = tomllib.loads(read_text(path, "latin-1"))
         if not str(table).isascii():  # only comments may be in a code page, since any reading of them will do
@@ -151,9 +176,27 @@ def _read(path: Path) -> dict[str, Any]:
     except UnicodeError:
         raise ValueError(f"{path} has a value in an unknown code page: save it as UTF-8") from None
     except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"{path} is not valid TOML: {error}") from None
+        hint = "if it is a table, pass it as --data" if path.suffix != ".toml" else "repair it"
+        if re.search(r'=.*"[^"]*\\', read_text(path, "latin-1")):
+            hint = "a backslash in double quotes starts an escape, so write paths with / or in single quotes"
+        raise ValueError(f"{path} is not valid TOML: {error}: {hint}") from None
+    except RecursionError:
+        raise ValueError(f"{path} nests its values too deeply: no key takes a list in a list") from None
     keys = {key.strip().lower().replace("-", "_"): value for key, value in table.items()}
     if len(keys) < len(table):
         raise ValueError(f"{path} sets a key twice, in different spellings: keep one")
     check_version(version := keys.pop("version", CONFIG_VERSION), CONFIG_VERSION, path)
+    for key in ("data", "test", "graph"):
+        if isinstance(value := keys.get(key), str | list):
+            keys[key] = _beside(path, value) if isinstance(value, str) else [_beside(path, v) for v in value]
     return {"rules": 1} | keys if version == 1 else keys
+
+
+def _beside(config: Path, name: Any) -> Any:
+    """A file that the working directory lacks may lie beside the config. A bare word may be a topology."""
+    if not isinstance(name, str) or os.path.exists(name) or name.lower() == "digits":
+        return name
+    from torchdec.topology import named
+
+    beside = config.parent / name
+    return str(beside) if name and named.name_of(name) not in named.NAMES and os.path.exists(beside) else name

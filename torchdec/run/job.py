@@ -7,19 +7,20 @@ Constructors check the input and write nothing until it has passed; `execute` tr
 import math
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from torchdec.common.checks import suggestion
 from torchdec.optim import table
 from torchdec.optim.row import Row
-from torchdec.run import output, plots
+from torchdec.run import output, plots, scores
 from torchdec.run.choice import choose
 from torchdec.run.config import Config
 from torchdec.run.interrupts import Interrupted, deferred_signals
 from torchdec.run.loop import Record, Training
 from torchdec.run.model_file import Predictor
-from torchdec.run.models import build_problem
+from torchdec.run.models import MODELS, build_problem
 from torchdec.run.monitor import Monitor
 from torchdec.run.plan import resolve
 from torchdec.run.progress import Show, progress_bar
@@ -31,14 +32,14 @@ class Trial:
     """One method on a problem of its own. `row` stands in for the config's method."""
 
     def __init__(self, config: Config, setting: Setting, row: Row | None = None) -> None:
-        self.net, self.data = setting.net, setting.data
+        self.net, self.data, config = setting.net, setting.data, setting.settle(config)
         self.problem = build_problem(config, setting.data, setting.net)
         self.row, self.reason, options = choose(config, self.problem, row or _named_row(config.method))
         self.config = config.model_copy(update={"options": options | config.options})
         self.plan = resolve(self.config, self.problem, self.row)
         self.training = Training(self.plan)
         self.predictor: Predictor | None = None  # once trained
-        self._scores: dict[str, float] = {}
+        self._scores: dict[str, Any] = {}
 
     def train(self, logdir: Path | None, show: Show, pause: Callable[[], None] = lambda: None) -> None:
         training, tol, done = self.training, self.config.tol, self.plan.oracle.steps
@@ -55,15 +56,18 @@ class Trial:
             training.run(observe, pause)
         with self.plan.method.solution():
             state, data = self.problem.export(), self.data
-        self.predictor = Predictor(self.config.model, state, data and data.preprocessing)
-        if data and data.test:
-            self._scores = self.predictor.quality(self.predictor.scores(data.test[0]), data.test[1])
+        self.predictor = trained = Predictor(self.config.model, state, data and data.preprocessing)
+        if data and data.centring:
+            self.predictor = replace(trained, state=data.centring.restore(state))
+        if data and MODELS[self.config.model].predicts:
+            self._scores = scores.report(self.predictor, trained, data)
 
     def result(self) -> dict[str, Any]:
         last, oracle, data = dict(self.training.history[-1]), self.plan.oracle, self.data
         return {
             "version": output.RESULT_VERSION,
             "method": self.row.name,
+            "model": self.config.model,
             "nodes": self.net.nodes,
             "rows": data.shards.rows if data else 0,
             "features": data.features if data else 0,
@@ -73,7 +77,7 @@ class Trial:
             "samples": round(oracle.samples),
             **({"function_values": oracle.function_values} if oracle.estimates else {}),
             "seconds": self.training.seconds,
-            **{f"test_{name}": score for name, score in self._scores.items()},
+            **{name: score for name, score in self._scores.items() if name not in last},
         }
 
 
@@ -125,6 +129,8 @@ class Run:
         if writes and trial.predictor:
             trial.predictor.save(folder / "model.pt")
             plots.convergence(folder / "convergence.png", trial.training)
+            if "sites" in result:
+                plots.sites(folder / "sites.png", result["sites"])
             output.write_result(folder, result, trial.training.history)
         return result
 
@@ -143,7 +149,8 @@ class Comparison:
         known = sorted({name for row in rows for name in row.keywords()})
         for name in config.options.keys() - set(known):
             raise ValueError(f"none of the methods has the option {name!r}: {suggestion(name, known)}")
-        self.config, self.trials, shared = config, [], prepare(config, given)
+        shared = prepare(config, given)
+        self.config, self.trials = shared.settle(config), []
         for row in rows:
             own = {
                 "method": row.name,

@@ -26,29 +26,36 @@ class Predictor:
     state: dict[str, Tensor]
     preprocessing: Any  # None for a model that makes its own data
 
+    @property
+    def classifies(self) -> bool:
+        return MODELS[self.model].predicts and self.preprocessing.target.labels is not None
+
+    @property
+    def gives_probabilities(self) -> bool:
+        return self.classifies and MODELS[self.model].problem.smooth
+
     def scores(self, features: Any) -> np.ndarray:
         """For encoded rows: a column with the predicted value, or one for each class."""
         if MODELS[self.model].family == "neural":
             return self._neural_scores(features)
         weight, width = self.state["weight"].cpu().numpy(), features.shape[1]
         margins = features @ weight[:, :width].T + weight[:, width:].sum(axis=1)  # any intercept is last
-        two_classes = MODELS[self.model].classifies and len(weight) == 1
-        return np.c_[np.zeros_like(margins), margins] if two_classes else margins
+        return np.c_[np.zeros_like(margins), margins] if self.classifies and len(weight) == 1 else margins
 
-    def predictions(self, scores: np.ndarray) -> dict[str, list[Any]]:
-        """Columns for the user: the label or value, and the label's probability if the model has one."""
-        labels = self.preprocessing.target.labels
-        if labels is None:
+    def predictions(self, scores: np.ndarray, *, each_class: bool = False) -> dict[str, list[Any]]:
+        """Columns for the user: the label or value, and any probabilities, of that label or of each."""
+        target = self.preprocessing.target
+        if not self.classifies:
             return {"prediction": scores[:, 0].tolist()}
-        columns: dict[str, list[Any]] = {"prediction": [labels[best] for best in scores.argmax(axis=1)]}
-        if MODELS[self.model].gives_probabilities:
-            columns["probability"] = special.softmax(scores, axis=1).max(axis=1).tolist()
+        columns = {"prediction": [target.labels[best] for best in scores.argmax(axis=1)]}
+        if self.gives_probabilities:
+            chances = special.softmax(scores, axis=1)
+            columns["probability"] = chances.max(axis=1).tolist()
+            for label, own in (
+                zip(target.written or target.labels, chances.T, strict=True) if each_class else ()
+            ):
+                columns[f"probability_{label}"] = own.tolist()
         return columns
-
-    def quality(self, scores: np.ndarray, targets: np.ndarray) -> dict[str, float]:
-        if MODELS[self.model].classifies:
-            return {"accuracy": float(np.mean(scores.argmax(axis=1) == targets))}
-        return {"mse": float(np.mean((scores[:, 0] - targets) ** 2))}
 
     def save(self, path: Path) -> None:
         rules = self.preprocessing and self.preprocessing.state_dict()
@@ -65,14 +72,20 @@ class Predictor:
 
     @torch.no_grad()
     def _neural_scores(self, features: Any) -> np.ndarray:
-        (rows, width), classes = features.shape, len(self.preprocessing.target.labels or ())
+        (rows, width), outputs = (
+            features.shape,
+            len(self.preprocessing.target.labels) if self.classifies else 1,
+        )
         with torch.device("meta"):
-            module = build_module(self.model, width, classes, self.preprocessing.image_shape)
-        module.load_state_dict({name: tensor.cpu() for name, tensor in self.state.items()}, assign=True)
+            module = build_module(self.model, width, outputs, self.preprocessing.image_shape)
+        dtype = torch.float32 if self.classifies else torch.float64
+        module.load_state_dict(
+            {name: value.to("cpu", dtype) for name, value in self.state.items()}, assign=True
+        )
         size = 1 + _BATCH_VALUES // width
-        batches = (features[start : start + size] for start in range(0, rows, size))
+        batches = (features[start : start + size] for start in range(0, rows or 1, size))
         dense = (batch.toarray() if sparse.issparse(batch) else batch for batch in batches)
-        return torch.cat([module.eval()(torch.tensor(batch).float()) for batch in dense]).double().numpy()
+        return torch.cat([module.eval()(torch.tensor(batch).to(dtype)) for batch in dense]).double().numpy()
 
 
 def load_predictor(path: Path) -> Predictor:

@@ -16,15 +16,11 @@ LASSO_L1 = 0.01
 class Kind:
     problem: Any
     family: Literal["linear", "neural", "points", "synthetic"]
-    classifies: bool | None = False  # None where the targets only order the rows
+    classifies: bool | Literal["auto"] | None = False  # "auto": by the target; None: it only orders the rows
 
     @property
     def predicts(self) -> bool:
         return self.family in ("linear", "neural")
-
-    @property
-    def gives_probabilities(self) -> bool:
-        return bool(self.classifies and self.problem.smooth)
 
 
 MODELS = {
@@ -34,7 +30,7 @@ MODELS = {
     "svm": Kind(SVM, "linear", classifies=True),
     "lad": Kind(LAD, "linear"),
     "median": Kind(GeometricMedian, "points", classifies=None),
-    "mlp": Kind(MLP, "neural", classifies=True),
+    "mlp": Kind(MLP, "neural", classifies="auto"),
     "cnn": Kind(CNN, "neural", classifies=True),
     "bilinear": Kind(Bilinear, "points"),
     "game": Kind(MatrixGame, "synthetic"),
@@ -43,7 +39,11 @@ MODELS = {
 
 def build_problem(config: Config, data: Data | None, net: Network) -> Problem:
     model = MODELS[config.model]
-    l1 = config.l1 if config.l1 is not None else LASSO_L1 * (config.model == "lasso")
+    # Under the first rules, and without an intercept, the penalties know nothing of the target's unit.
+    spread = data.centring.spread if data and data.centring else None
+    lasso = min(LASSO_L1, spread / 1000) if spread else LASSO_L1
+    l1 = config.l1 if config.l1 is not None else lasso * (config.model == "lasso")
+    l2 = config.l2 / spread if spread and config.model == "lad" else config.l2
     if l1 and model.family != "linear":
         raise ValueError(f"--l1 applies to linear models, not to {config.model}: leave it out")
     if data is None:
@@ -52,6 +52,6 @@ def build_problem(config: Config, data: Data | None, net: Network) -> Problem:
         return model.problem(net, device=config.device)
     by_kind: dict[str, dict[str, object]] = {
         "linear": {"l1": l1},
-        "neural": {"image_shape": data.image_shape},
+        "neural": {"image_shape": data.image_shape, "regresses": data.classes is None},
     }
-    return model.problem(data.shards, l2=config.l2, device=config.device, **by_kind.get(model.family, {}))
+    return model.problem(data.shards, l2=l2, device=config.device, **by_kind.get(model.family, {}))

@@ -17,8 +17,8 @@ RESULT_VERSION = 1
 
 # Everything that a run writes. Other files in the folder are the user's, and are left alone.
 WRITTEN = (
-    *("config.toml", "result.json", "history.csv", "model.pt", "convergence.png"),
-    *("tensorboard", "checkpoints", "barycenter.npy", "barycenter.png", "overview.png"),
+    *("config.toml", "result.json", "history.csv", "model.pt", "convergence.png", "sites.png"),
+    *("tensorboard", "checkpoints", "barycenter.npy", "barycenter.csv", "barycenter.png", "overview.png"),
 )
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import networkx as nx
+import numpy as np
 from scipy import sparse
 
 if TYPE_CHECKING:
@@ -16,6 +17,7 @@ COSTS = {
     "oracle_calls": "oracle calls per node",
     "bytes_sent": "bytes sent",
 }
+_SITES = 30  # that fit a picture
 
 
 def convergence(path: Path, training: "Training") -> None:
@@ -47,9 +49,29 @@ def comparison(path: Path | None, trainings: "list[Training]") -> None:
             style = ("-", "--", ":")[number // 10 % 3]  # the colours repeat after ten
             axis.plot([record[cost] for record in records], [record[key] for record in records], style)
         axis.set(xlabel=label, xscale="log", yscale="log" if key == "residual" else "linear")
+        _thin_ticks(axis)
     axes[0].set(ylabel=f"{problem.residual_name}, relative" if key == "residual" else "loss")
     axes[0].legend(axes[0].lines, [training.plan.row.name for training in trainings])
     pyplot.show() if pyplot else figure.savefig(path)
+
+
+def sites(path: Path, scores: list[dict[str, Any]]) -> None:
+    """Each site's rows and score; of many, the largest."""
+    shown = sorted(scores, key=lambda site: -site["rows"])[:_SITES] if len(scores) > _SITES else scores
+    key = "accuracy" if "accuracy" in scores[0] else "rmse"
+    figure, axes = _figure(2, height=1.6 + 0.28 * max(len(shown), 5), sharey=True)
+    sides = {"training": "", **({"held out": "test_"} if "test_rows" in scores[0] else {})}
+    for axis, field in zip(axes, ("rows", key), strict=True):
+        for side, (label, prefix) in enumerate(sides.items()):
+            places = np.arange(len(shown)) + 0.4 * (side - (len(sides) - 1) / 2)
+            axis.barh(places, [site.get(prefix + field, 0) for site in shown], 0.8 / len(sides), label=label)
+        axis.set(xlabel="RMSE" if field == "rmse" else field, axisbelow=True)
+    axes[0].set_yticks(range(len(shown)), [_printable(site["name"]) for site in shown], parse_math=False)
+    axes[0].invert_yaxis()
+    axes[1].set_xlim(0, 1 if key == "accuracy" else None)
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
+    figure.suptitle("The shared model at each site" + f" (the {_SITES} largest)" * (len(scores) > _SITES))
+    figure.savefig(path)
 
 
 def graph(path: Path, schedule: "Schedule") -> None:
@@ -65,9 +87,24 @@ def graph(path: Path, schedule: "Schedule") -> None:
     places = nx.kamada_kawai_layout(links.to_undirected()) if small else nx.spring_layout(links, seed=0)
     nx.draw(links, places, axis, node_size=220 if small else 8, node_color="#a6cee3", edge_color="#888888")
     for node, (x, y) in places.items() if small else ():
-        name = node if node == "server" else "".join(filter(str.isprintable, str(schedule.ids[node])))[:16]
+        name = node if node == "server" else _printable(schedule.ids[node])[:16]
         axis.text(x, y, name, size=7, ha="center", va="center", parse_math=False)  # a file's ids stay text
     figure.savefig(path)
+
+
+def _printable(name: object) -> str:
+    return "".join(filter(str.isprintable, str(name)))[:24]
+
+
+def _thin_ticks(axis: Any) -> None:
+    """A short logarithmic axis labels every multiple of a power of ten, and those labels overlap."""
+    from matplotlib import ticker
+
+    low, high = axis.get_xlim()
+    steps = (1,) if high > 100 * low else (1, 2, 5)
+    axis.xaxis.set_major_locator(ticker.LogLocator(subs=steps) if high > 5 * low else ticker.MaxNLocator(4))
+    axis.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
+    axis.xaxis.set_minor_formatter(ticker.NullFormatter())
 
 
 def _figure(panels: int, height: float = 3.8, new: Any = None, **options: Any) -> tuple[Any, Any]:

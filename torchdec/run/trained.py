@@ -19,7 +19,8 @@ class Model:
     """What `td.load_model` returns, and a result's `model`.
 
     A table is whatever `td.train` takes, with or without the target. Columns are matched by name, or by
-    position where either side has none. `options` are `header`, `encoding`, `delimiter` and `decimal`.
+    position where either side has none. `options` are `header`, `encoding`, `delimiter`, `decimal` and
+    `sheet`.
 
     Attributes:
         name: the setting `model`, such as "logistic".
@@ -30,7 +31,7 @@ class Model:
     def __init__(self, predictor: Predictor) -> None:
         self._predictor, self.name, self.state = predictor, predictor.model, predictor.state
         self.classes = None
-        if MODELS[self.name].classifies:
+        if predictor.classifies:
             labels = predictor.preprocessing.target.labels
             self.classes = np.array(labels, object if any(isinstance(v, str) for v in labels) else None)
 
@@ -44,7 +45,7 @@ class Model:
 
     def predict_proba(self, table: Any, **options: Any) -> np.ndarray:
         """Each row's probability of each of `classes`."""
-        if not MODELS[self.name].gives_probabilities:
+        if not self._predictor.gives_probabilities:
             raise ValueError(f"the model {self.name} gives no probabilities: use predict, or train logistic")
         return special.softmax(self.decision_function(table, **options), axis=1)
 

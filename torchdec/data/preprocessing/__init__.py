@@ -1,6 +1,5 @@
 """From tables to features and targets, by rules that are decided once, from all training files."""
 
-from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cache
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from torchdec.data.preprocessing.choices import Choices
 from torchdec.data.preprocessing.columns import ColumnEncoder
 from torchdec.data.preprocessing.matrices import MatrixEncoder
 from torchdec.data.preprocessing.readings import Reading
@@ -17,17 +17,45 @@ from torchdec.data.preprocessing.targets import TargetEncoder
 from torchdec.data.table import Column, ReadOptions, Table
 
 
-@dataclass(frozen=True)
-class Choices:
-    """What the user asks of preprocessing; None leaves it to the data."""
+def find_schema(survey: Survey, choices: Choices, notes: list[str]) -> Schema:
+    """The first step: which columns are used, and how each is read."""
+    outlines = survey(_outline)
+    first = next((outline for outline in outlines if outline["named"]), outlines[0])
+    for other in outlines:
+        if other["matrix"] != first["matrix"] or other["image"] != first["image"]:
+            raise ValueError(f"{first['path']} and {other['path']} hold different kinds of rows: convert one")
+        if not other["names"]:
+            raise ValueError(
+                f"{other['path']} has no targets: give each row a label, an npz file an array y, or an "
+                "idx file of images its file of labels, under the usual name in the same folder"
+            )
+    if (choices.features or choices.index_base is not None) and not any(o["indexed"] for o in outlines):
+        raise ValueError("--features and --index-base describe LIBSVM files: leave them out")
+    if choices.rules == 1 and (choices.categorical or choices.numeric):
+        raise ValueError("--categorical and --numeric need --rules 2: pass that too")
+    if first["matrix"]:
+        target = first["names"][0]
+        named = choices.ignore or choices.holder or choices.categorical or choices.numeric
+        if named or (choices.target or target).lower() != target.lower():
+            raise ValueError(
+                f"{first['path']} holds a matrix and its labels, with no columns to name: leave out "
+                "--target, --ignore, --categorical, --numeric and --partition column:NAME"
+            )
+        schema = Schema([target], False, target, [])
+    else:
+        schema = Schema.choose(first["names"], first["named"], first["path"], choices)
+        used = {schema.target, *schema.features}
+        unused = [name for name in schema.names if name not in used]
+        notes.append(f"target column: {schema.target}" + f"; not features: {listed(unused)}" * bool(unused))
+    if choices.rules > 1:
+        schema.judge(survey, first["path"], choices, notes)
+    return schema
 
-    classify: bool | None = True
-    target: str | None = None
-    ignore: Sequence[str] = ()
-    holder: str | None = None
-    scale: str | None = None
-    features: int | None = None
-    index_base: int | None = None
+
+def fit_target(survey: Survey, schema: Schema, choices: Choices, notes: list[str]) -> TargetEncoder:
+    if choices.classify == "auto" and survey(_outline)[0]["image"]:
+        choices = replace(choices, classify=True)
+    return TargetEncoder.fit(survey, cache(schema.target_of), choices, notes)
 
 
 @dataclass
@@ -39,29 +67,23 @@ class Preprocessing:
 
     @classmethod
     def fit(
-        cls, survey: Survey, choices: Choices, notes: list[str], test: Table | None = None
+        cls,
+        survey: Survey,
+        choices: Choices,
+        notes: list[str],
+        test: Table | None = None,
+        known: tuple[Schema, TargetEncoder] | None = None,
     ) -> "Preprocessing":
-        """Says in `notes` what it decides. The test file has a say in the width of LIBSVM data only."""
-        outlines = survey(_outline)
-        first = next((outline for outline in outlines if outline["named"]), outlines[0])
-        for other in outlines:
-            if other["matrix"] != first["matrix"] or other["image"] != first["image"]:
-                raise ValueError(
-                    f"{first['path']} and {other['path']} hold different kinds of rows: convert one"
-                )
-            if not other["names"]:
-                raise ValueError(
-                    f"{other['path']} has no targets: give each row a label, an npz file an array y, or an "
-                    "idx file of images its file of labels, under the usual name in the same folder"
-                )
-        if (choices.features or choices.index_base is not None) and not any(o["indexed"] for o in outlines):
-            raise ValueError("--features and --index-base describe LIBSVM files: leave them out")
-        fit_features = _fit_matrix if first["matrix"] else _fit_columns
-        schema, encoder = fit_features(survey, first, choices, notes, test)
-        pick = cache(
-            lambda table: table.columns[0] if first["matrix"] else schema.match(table)[schema.target]
-        )
-        return cls(schema, encoder, TargetEncoder.fit(survey, pick, choices.classify, notes), first["image"])
+        """Says in `notes` what it decides. The test file has a say in the width of LIBSVM data only.
+
+        What is `known` was found from more rows than the survey has: those held out too.
+        """
+        schema, first = known[0] if known else find_schema(survey, choices, notes), survey(_outline)[0]
+        target = known[1] if known else fit_target(survey, schema, choices, notes)
+        if first["matrix"]:
+            return cls(schema, _fit_matrix(survey, first, choices, notes, test), target, first["image"])
+        pick = cache(lambda table: schema.features_of(table, [], exactly=True))
+        return cls(schema, ColumnEncoder.fit(survey, pick, schema.features, choices, notes), target)
 
     def expecting(self, options: ReadOptions) -> ReadOptions:
         """Options for a further file, whose header can be known by training's names."""
@@ -90,12 +112,18 @@ class Preprocessing:
         )
 
     def has_targets(self, table: Table) -> bool:
-        return self._target_column(table) is not None
+        return self._raw_target(table) is not None
+
+    def target_column(self, table: Table, notes: list[str]) -> Column:
+        if (column := self._raw_target(table)) is None:
+            raise ValueError(
+                f"{table.origin.path} lacks the target {self.schema.target!r}: add it, or apply the trained "
+                "model to these rows with `torchdec predict`"
+            )
+        return self.schema.read(replace(column, name=self.schema.target), notes)
 
     def targets(self, table: Table, notes: list[str]) -> np.ndarray:
-        if (column := self._target_column(table)) is None:
-            raise ValueError(f"{table.origin.path} lacks the target {self.schema.target!r}: add it")
-        return self.target.encode(self.schema.read(column, notes), notes)
+        return self.target.encode(self.target_column(table, notes), notes)
 
     def state_dict(self) -> dict[str, Any]:
         """Plain data and NumPy arrays."""
@@ -108,7 +136,7 @@ class Preprocessing:
         schema = Schema(**state["schema"] | {"readings": readings})
         return cls(schema, encoder, TargetEncoder(**state["target"]), state["image_shape"])
 
-    def _target_column(self, table: Table) -> Column | None:
+    def _raw_target(self, table: Table) -> Column | None:
         if isinstance(self.encoder, MatrixEncoder):
             return next(iter(self._as_matrix(table).columns), None)
         return self.schema.match(table).get(self.schema.target)
@@ -129,7 +157,7 @@ class Preprocessing:
 
 def _outline(table: Table) -> dict[str, Any]:
     return {
-        "path": table.origin.path,
+        "path": str(table.origin.path),
         "names": table.names,
         "named": table.named,
         "matrix": table.matrix is not None,
@@ -139,28 +167,9 @@ def _outline(table: Table) -> dict[str, Any]:
     }
 
 
-def _fit_columns(
-    survey: Survey, first: dict[str, Any], choices: Choices, notes: list[str], test: Table | None
-) -> tuple[Schema, ColumnEncoder | MatrixEncoder]:
-    schema = Schema.choose(
-        first["names"], first["named"], first["path"], choices.target, choices.ignore, choices.holder
-    )
-    used = {schema.target, *schema.features}
-    unused = [name for name in schema.names if name not in used]
-    notes.append(f"target column: {schema.target}" + (f"; not features: {listed(unused)}" if unused else ""))
-    pick = cache(lambda table: schema.match(table, exactly=True))
-    return schema, ColumnEncoder.fit(survey, pick, schema.features, choices.scale != "none", notes)
-
-
 def _fit_matrix(
     survey: Survey, first: dict[str, Any], choices: Choices, notes: list[str], test: Table | None
-) -> tuple[Schema, ColumnEncoder | MatrixEncoder]:
-    target = first["names"][0]
-    if choices.ignore or choices.holder or (choices.target or target).lower() != target.lower():
-        raise ValueError(
-            f"{first['path']} holds a matrix and its labels, with no columns to name: leave out --target, "
-            "--ignore and --partition column:NAME"
-        )
+) -> MatrixEncoder:
     encoder = MatrixEncoder.sized(survey, test, choices.features, choices.index_base)
     encoder.divisor = first["unit"]
     if first["indexed"]:
@@ -168,4 +177,4 @@ def _fit_matrix(
     scaled_already = first["indexed"] or first["unit"] != 1
     if choices.scale == "standard" or (choices.scale is None and not scaled_already):
         encoder.standardize(survey, first["image"] is not None, notes)
-    return Schema([target], False, target, []), encoder
+    return encoder

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from torchdec.common import limits
+from torchdec.data.preprocessing.choices import Choices
 from torchdec.data.preprocessing.survey import Survey, census, deviation, is_text, listed, merge_levels
 from torchdec.data.table import Column, Level, Table
 
@@ -34,7 +35,7 @@ class ColumnEncoder:
 
     @classmethod
     def fit(
-        cls, survey: Survey, pick: Pick, names: list[str], scale: bool, notes: list[str]
+        cls, survey: Survey, pick: Pick, names: list[str], choices: Choices, notes: list[str]
     ) -> "ColumnEncoder":
         def ask(question: Callable[[Column], Any], names: list[str]) -> dict[str, tuple[Any, ...]]:
             answers = survey(
@@ -42,15 +43,16 @@ class ColumnEncoder:
             )
             return dict(zip(names, zip(*answers, strict=True), strict=True))
 
-        rows, counts = sum(survey(lambda table: table.rows)), ask(census, names)
-        text = {name for name in names if is_text(counts[name])}
+        rows, scale, typed = sum(survey(lambda table: table.rows)), choices.scale != "none", choices.rules > 1
+        counts = ask(_count if typed else census, names)
+        text = {name for name in names if (counts[name][0]["nominal"] if typed else is_text(counts[name]))}
         present = {name: sum(c["numbers"] for c in counts[name]) for name in names if name not in text}
-        if empty := [name for name, count in present.items() if not count]:
+        if not typed and (empty := [name for name, count in present.items() if not count]):
             raise ValueError(f"the column {empty[0]!r} has no values at all: leave it out with --ignore")
 
         with np.errstate(over="ignore", invalid="ignore"):  # `deviation` refuses what overflows
             sums = ask(lambda column: np.nansum(column.finite_numbers()), list(present))
-            means = {name: float(sum(sums[name]) / count) for name, count in present.items()}
+            means = {name: float(sum(sums[name]) / (count or 1)) for name, count in present.items()}
             squares = ask(lambda column: np.nansum((column.numbers - means[column.name]) ** 2), list(present))
         spreads = {name: float(deviation(mean, sum(squares[name]) / rows)) for name, mean in means.items()}
         numeric = {n: [mean, mean, spreads[n]] if scale else [mean, 0.0, 1.0] for n, mean in means.items()}
@@ -89,6 +91,10 @@ class ColumnEncoder:
         if self.width <= _DENSE_WIDTH * (len(self.numeric) + len(blocks)):
             return np.hstack([numbers.T, *(block.toarray() for block in blocks)])
         return sparse.hstack([sparse.csr_array(numbers.T), *blocks], format="csr")
+
+
+def _count(column: Column) -> dict[str, Any]:
+    return {"numbers": int((~np.isnan(column.numbers)).sum()), "nominal": column.nominal}
 
 
 def _one_hot(column: Column, levels: list[Level], notes: list[str]) -> sparse.csr_array:

@@ -84,6 +84,10 @@ class MatrixEncoder:
         """The table's matrix at this width, in floats."""
         matrix, origin = table.matrix, table.origin
         values = matrix.data if sparse.issparse(matrix) else matrix
+        centred = values is matrix and matrix.shape[1:] == np.shape(self.shift)
+        if centred and (gaps := np.isnan(matrix)).any():
+            matrix = values = np.where(gaps, self.shift, matrix)
+            notes.append(f"filled {gaps.sum():,} missing cell(s) with the training mean")
         if not (finite := np.isfinite(values)).all():
             row = _row(matrix, finite.argmin()) if sparse.issparse(matrix) else finite.all(axis=1).argmin()
             raise ValueError(f"{origin.of(int(row))} holds NaN or infinity: repair or remove the row")

@@ -1,16 +1,21 @@
 """The column to predict, as class numbers or as values."""
 
+import re
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from torchdec.common import limits
+from torchdec.data.preprocessing.choices import Choices
 from torchdec.data.preprocessing.columns import codes_of
 from torchdec.data.preprocessing.survey import FEW_VALUES, Survey, census, is_text, listed, merge_levels
 from torchdec.data.table import Column, Level, Table
 
 _OTHER_TARGET = "name another column with --target"
+_PLAIN = re.compile(r"[-+]?(0|[1-9][0-9]*)(\.0+)?")
 
 
 @dataclass
@@ -23,11 +28,17 @@ class TargetEncoder:
 
     @classmethod
     def fit(
-        cls, survey: Survey, pick: Callable[[Table], Column], classify: bool | None, notes: list[str]
+        cls, survey: Survey, pick: Callable[[Table], Column], choices: Choices, notes: list[str]
     ) -> "TargetEncoder":
-        """With `classify` None the target only orders the rows, so any kind will do."""
         name, counts = survey(lambda table: pick(table).name)[0], survey(lambda table: census(pick(table)))
-        if not (is_text(counts) and any(count["words"] for count in counts)) and not classify:
+        nominal, classify = any(count["nominal"] for count in counts), choices.classify
+        words = (choices.rules > 1 or is_text(counts)) and any(count["words"] for count in counts)
+        if classify == "auto":
+            classify = words or nominal or _are_classes(survey, pick, counts)
+            if not (words or nominal):
+                task, other = ("classification", "regression")[:: 1 if classify else -1]
+                notes.append(f"{task}, by the values of the target (--task {other} overrides it)")
+        if not words and not classify:
             return cls()
         if classify is False:
             word = next(count["first word"] for count in counts if count["words"])
@@ -36,12 +47,29 @@ class TargetEncoder:
             )
         spellings = survey(lambda table: _complete(pick(table)).spellings())
         labels, merged = merge_levels(spellings)
-        if classify:
-            _check_classes(name, list(labels.values()), sum(counts.total() for counts in spellings))
-            if list(labels) != list(range(len(labels))):
-                notes.append(f"classes, numbered from 0: {listed(labels.values(), 10)}")
-            notes += [f"in {name}, read {listed(merged)}"] if merged else []
-        return cls(list(labels), list(labels.values()))
+        if not classify:
+            return cls(list(labels), list(labels.values()))
+        _check_classes(name, list(labels.values()), sum(counts.total() for counts in spellings))
+        encoder = cls(list(labels), list(labels.values()))
+        if choices.rules > 1:
+            encoder._keep_writing(survey(lambda table: pick(table).writings()))
+        if list(labels) != list(range(len(labels))):
+            notes.append(f"classes, numbered from 0: {listed(encoder.labels or (), 10)}")
+        notes += [f"in {name}, read {listed(merged)}"] if merged else []
+        return encoder
+
+    def _keep_writing(self, writings: list[Counter[Any]]) -> None:
+        """If one label would not survive as a number, as 007 would not, all of them are text."""
+        usual, pairs = merge_levels(writings)[0], list(zip(self.levels or (), self.labels or (), strict=True))
+        self.written = [str(label if isinstance(level, str) else usual[level]) for level, label in pairs]
+        for (level, _), text in zip(pairs, self.written, strict=True):
+            if isinstance(level, str):
+                lost = text.replace(".", "").isdecimal()
+            else:
+                lost = text != str(level) and not _PLAIN.fullmatch(text)
+            if lost:
+                self.labels = list(self.written)
+                return
 
     def encode(self, column: Column, notes: list[str]) -> np.ndarray:
         """Class -1 stands for a label that training did not have."""
@@ -56,6 +84,27 @@ class TargetEncoder:
                 )
             notes.append(f"{unknown:,} row(s) have a label that training lacks, and count as errors: {first}")
         return codes
+
+
+def _are_classes(survey: Survey, pick: Callable[[Table], Column], counts: list[dict[str, Any]]) -> bool:
+    """A few values that recur, or whole numbers that count off many classes of like sizes."""
+    rows, values = sum(count["numbers"] for count in counts), set().union(*(c["values"] for c in counts))
+    if any(value % 1 for value in values):
+        return len(values) <= min(FEW_VALUES, max(2, rows // 2))
+
+    def tally(table: Table) -> Counter[float]:
+        found = (
+            part[: limits.CLASSES + 1].tolist() for part in np.unique(pick(table).numbers, return_counts=True)
+        )
+        return Counter(dict(zip(*found, strict=True)))
+
+    sizes = sum(survey(tally), Counter[float]())
+    if any(value % 1 for value in sizes):
+        return False
+    if len(sizes) <= 2 * FEW_VALUES:
+        return len(sizes) <= max(5, rows // 2)
+    numbered = min(sizes) in (0, 1) and max(sizes) - min(sizes) + 1 == len(sizes) <= limits.CLASSES
+    return numbered and 2 * min(sizes.values()) >= max(*sizes.values(), 10)
 
 
 def _complete(column: Column) -> Column:

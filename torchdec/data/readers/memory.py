@@ -56,7 +56,14 @@ def as_table(data: Any, targets: Any, options: ReadOptions, *, name: str, by_col
 
 def training_table(data: Any, targets: Any, options: ReadOptions, choices: Choices) -> tuple[Table, Choices]:
     """The table, and the choices with the name that the column of `targets` has got in it."""
-    table = as_table(data, targets, options, name="the data", by_column=choices.target is not None)
+    named = bool(choices.target or choices.categorical or choices.numeric)
+    table = as_table(data, targets, options, name="the data", by_column=named)
+    if sparse.issparse(table.matrix):  # as in a LIBSVM file: scaling would blow up the rare features
+        choices = replace(choices, scale=choices.scale or "none")
+    elif (
+        table.matrix is not None and not table.image_shape and table.columns and np.isnan(table.matrix).any()
+    ):
+        table = as_table(data, targets, options, name="the data", by_column=True)  # whose gaps are filled
     if not table.columns:
         if choices.classify is not None:
             raise ValueError("an array needs targets: give a value for each row as the second argument")
