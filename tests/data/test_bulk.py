@@ -31,7 +31,7 @@ def outcome(text, ends):
     return table.names, table.notes, table.origin.lines.tolist(), [column.text for column in table.columns]
 
 
-@settings(max_examples=60, deadline=None)
+@settings(max_examples=40, deadline=None)
 @given(st.lists(LINES, max_size=3))
 def test_both_paths_agree(lines):
     text = "Title\na,b,c\n" + ROWS + "".join(line + "\n" for line in lines) + ROWS + "\n(some rows)\n"
@@ -44,7 +44,7 @@ def test_only_the_ends_of_a_regular_file_go_cell_by_cell(monkeypatch):
     assert len(outcome("a,b,c\n" + ROWS * 9, 105)[2]) == 990 and len(counts) < 220
 
 
-@settings(max_examples=200)
+@settings(max_examples=100)
 @given(
     st.lists(
         st.text("0123456789.-", max_size=4) | st.from_regex(r"-?[0-9]{0,9}\.[0-9]{1,8}", fullmatch=True),

@@ -72,6 +72,8 @@ SAME = {
     "json wrapped": (json.dumps({"count": 8, "items": FRAME.to_dict("records")}), "'items'"),
     "units": (f"{HEADER}\nkg,,[years],\n{BODY}", "line 2, a row of units"),
     "units, cut short": (f"{HEADER}\n1/s,-,%\n{BODY}", "units"),
+    "no units": (f"{HEADER}\n-,,-,\n{BODY}", "units"),
+    "json in a fence": ("```json\n" + FRAME.to_json(orient="records", lines=True) + "```\n", ""),
     "count of rows": (CSV + "(8 rows)\n", "from line 10"),
     "source": (CSV + "\nSource: a survey, of ours, made up, today\nNotes,,,\n", "2 line(s) below"),
     "labelled footer": (CSV + "Exported:,2024,,\n", "below the table"),

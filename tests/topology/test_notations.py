@@ -116,6 +116,7 @@ def test_the_command_says_how_it_read_the_file(tmp_path):
         ("a -> b, c\nb -> c\n", "one link a line"),
         ("4 3\n1 2\n2 3\n1 4\n", "numbers of nodes and edges"),
         (",a,b,c\na,0,1,1\nb,1,0,one\nc,1,1,0\n", "line 3 has 'one'"),
+        (",a,b,c\na,0,1,1\nb,1,0,1\nd,1,1,0\n", "names .'c', 'd'."),
         ("0,1,0,1\n1,0,1,0\n0,1,0,1\n", "3 × 4 matrix"),
         ('{"nodes": [{"id": 0}], "links": [{"source": 0, "target": 7}]}', "'7', which is not a node"),
         ('{"links": [{"source": 0}]}', "link 1"),

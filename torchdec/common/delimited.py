@@ -46,7 +46,7 @@ def _records(lines: list[str], path: Path, delimiter: str) -> Iterator[Record]:
             if reader.line_num > start + 1:  # a line break in a cell, or a stray quote that swallows rows
                 spanned = _ended(lines[start : reader.line_num])
                 list(csv.reader(spanned, delimiter=delimiter, skipinitialspace=True, strict=True))
-            if any(map(str.strip, cells)):
+            if cells and any(map(str.strip, cells)):
                 yield start + 1, cells
             start = reader.line_num
     except csv.Error:

@@ -7,8 +7,8 @@ from typing import Any
 
 from torchdec.common.text import parsing
 
-_START = re.compile(r"\s*(\{|\[\s*[{\[]|\[ *\n|\[[^\n\]\[]*,[^\n\]\[]*\] *\n\[)")
-_BLANKS = re.compile(r"\s*")
+_BLANKS = re.compile(r"(?:\s|(?:```|#|//).*)*+")  # with comments and fences around the values
+_START = re.compile(_BLANKS.pattern + r"(\{|\[\s*[{\[]|\[ *\n|\[[^\n\]\[,]*,[^\n\]\[]*\] *\n\[)")
 
 
 def is_json(text: str) -> bool:

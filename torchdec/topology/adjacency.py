@@ -12,7 +12,9 @@ from torchdec.common.text import excerpt, fold
 from torchdec.topology.graph import Graph
 from torchdec.topology.ids import Id, graph_of, node_id
 
-_WORDS = {"true": 1, "yes": 1, "x": 1} | dict.fromkeys(("", "-", "–", "false", "no", "na", "nan", "inf"), 0)
+_WORDS = {"true": 1, "yes": 1, "x": 1} | dict.fromkeys(
+    ("", "-", "–", "false", "no", "na", "n/a", "nan", "inf"), 0
+)
 
 
 def read_adjacency(records: list[Record], path: Path, directed: bool, notes: list[str]) -> Graph | None:
@@ -50,6 +52,13 @@ def _find(records: list[Record], path: Path) -> tuple[list[Id], np.ndarray] | No
             )
         if not plain and not np.isnan(matrix).any():
             return names, matrix[[beside.index(name) for name in names]]
+    shared = {name for name in above[1:] if isinstance(name, str)}.intersection(beside)
+    if len(shared) > 1 and not np.isnan(_entries([cells[1:] for cells in below])).any():
+        odd = ", ".join(excerpt(str(name)) for name in sorted(set(names) ^ set(beside), key=str)[:4])
+        raise ValueError(
+            f"{path} is a matrix whose rows and columns differ in their names ({odd or 'some are repeated'}): "
+            "give each node one row and one column"
+        )
     if len(top) != width:
         return None
     layouts: list[tuple[list[Id], list[list[str]]]] = [

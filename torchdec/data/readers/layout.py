@@ -37,6 +37,8 @@ class Body:
         filled = [(i, cell.strip()) for i, cell in enumerate(cells) if fold(cell) not in NO_NUMBER]
         if any(i >= len(self.values) or readings(cell) or self.values[i][cell] for i, cell in filled):
             return False
+        if not filled:
+            return "-" in map(str.strip, cells)  # no unit at all
         return any(self.numeric[i] and not re.match(r"[-+<>~]?[0-9.]+($|[^/])", cell) for i, cell in filled)
 
     def footer_start(self, tail: Sequence[Record]) -> int:
