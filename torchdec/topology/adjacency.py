@@ -56,7 +56,7 @@ def _find(records: list[Record], path: Path) -> tuple[list[Id], np.ndarray] | No
     if len(shared) > 1 and not np.isnan(_entries([cells[1:] for cells in below])).any():
         odd = ", ".join(excerpt(str(name)) for name in sorted(set(names) ^ set(beside), key=str)[:4])
         raise ValueError(
-            f"{path} is a matrix whose rows and columns differ in their names ({odd or 'some are repeated'}): "
+            f"{path} is a matrix whose rows and columns differ in their names ({odd or 'repeated'}): "
             "give each node one row and one column"
         )
     if len(top) != width:

@@ -163,7 +163,9 @@ def _transposed(records: list[Record], spaced: bool, notes: list[str]) -> list[R
     ids = [set(map(node_id, cells)) for cells in (senders, receivers)]
     kinds = {type(node) if node != "" else None for node in ids[0] | ids[1]}
     alike = kinds == {int} or (kinds == {str} and not spaced)
-    if not (alike and len(senders) == len(receivers) >= (3 if ids[0] == ids[1] else 4)):
+    simple = kinds == {int} and all(u != v for u, v in zip(senders, receivers, strict=False))
+    least = 3 if ids[0] == ids[1] else 4 if simple else 5  # fewer may be two edges with further columns
+    if not (alike and len(senders) == len(receivers) >= least):
         return records
     notes.append("read the two rows as senders and receivers")
     return [(line, list(pair)) for pair in zip(senders, receivers, strict=True)]

@@ -64,7 +64,7 @@ def _joins(link: re.Pattern[str], line: str) -> bool:
     """A dash may also be a part of a name, or an empty cell, in a list with other separators."""
     parts = _parts(link, line)
     ends = [*parts[:-1:2], _WEIGHT.sub("", parts[-1])]
-    if len(parts) < 3 or not all(ends):
+    if len(parts) < 3 or not all(end.strip("-–—") for end in ends):
         return False
     return ">" in parts[1] or not any(map(_SEPARATED.search, ends))
 
