@@ -1,3 +1,4 @@
+import csv
 import json
 
 import numpy as np
@@ -37,6 +38,14 @@ def test_a_table_with_weights_and_a_cost_over_a_network():
     assert (result["converged"], result["nodes"], result["shape"]) == (True, 2, [5])
     assert result["bytes_sent"] == result["rounds"] * 2 * 5 * 8
     assert distance(written(), pot(q, cost, 0.1, torch.tensor([1, 2, 5]).double())) < 1e-7
+
+
+def test_a_table_gives_a_table_whose_names_stay_text(tmp_path):
+    (tmp_path / "h.csv").write_text("town,=low,$\\mid{$,high\n$\\bad{$,1,0,0\n_b,0,0,1\n")
+    result_of("barycenter", "h.csv", "--out", "out")
+    header, *rows = csv.reader((tmp_path / "out" / "barycenter.csv").read_text().splitlines())
+    assert [header[0], *(name for name, _ in rows)] == ["bin", "'=low", "$\\mid{$", "high"]
+    assert [float(mass) for _, mass in rows] == written().tolist() and written().argmax() == 1
 
 
 def test_mass_moves_between_two_drawings_whose_names_stay_text():

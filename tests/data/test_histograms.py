@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from torchdec.data.histograms import Layout, read_histograms
+from torchdec.data.histograms import Layout, read_histograms, read_matrix
 from torchdec.data.table import ReadOptions
 
 ROWS = [[0.5, 1.25, 0.0], [2.0, 0.0, 7.5]]
@@ -40,6 +40,44 @@ def read(tmp_path, content, name="h.csv", **layout):
 )
 def test_tables_as_people_have_them(tmp_path, content, layout):
     assert read(tmp_path, content, **layout).values.tolist() == ROWS
+
+
+@pytest.mark.parametrize(
+    ("content", "note"),
+    [
+        ("shop_id,a,b,c\n7,0.5,1.25,0\n9,2,0,7.5", "'shop_id'"),
+        ("Year,a,b,c\n2001,0.5,1.25,0\n2011,2,0,7.5", "'Year'"),
+        ("town,a,b,c,Total\nx,0.5,1.25,0,2\ny,2,0,7.5,10", "'Total'"),
+        ("town,alle,a,b,c\nx,1.75,0.5,1.25,0\ny,9.5,2,0,7.5", "'alle'"),
+        ("town,a,b,c\nx,0.5,1.25,0\ny,2,0,7.5\nTotal,2.5,1.25,7.5", "totals"),
+        ("town,a,b,c,remark,gap\nx,0.5,1.25,0,,\ny,2,0,7.5,seen,", "'remark'"),
+        ("town,1990,2000,2020\nx,0.5,1.25,0\ny,2,0,7.5", "'town'"),
+        ("bin,x,y\n1,0.5,2\n2,1.25,0\n3,0,7.5", "each column"),
+    ],
+)
+def test_what_is_no_mass_is_left_out_with_a_note(tmp_path, content, note):
+    found = read(tmp_path, content)
+    assert found.values.tolist() == ROWS and note in "".join(found.notes)
+
+
+def test_what_only_looks_like_ids_or_totals_stays(tmp_path):
+    assert read(tmp_path, "bin 1,bin 2,bin 3\n1,1,2\n2,3,5\n3,0,3").values.shape == (3, 3)
+    (tmp_path / "cost.csv").write_text("a,b\n" + "".join(f"{i},{4 - i}\n" for i in range(5)))
+    assert read_matrix(tmp_path / "cost.csv", ReadOptions()).shape == (5, 2)
+
+
+def test_rising_numbers_may_name_the_bins(tmp_path):
+    content = "10,20,30,40,50\n3,1,0,0,9\n0,0,5,1,1\n"
+    with pytest.raises(ValueError, match="--header or --no-header"):
+        read(tmp_path, content)
+    assert read(tmp_path, content, table=ReadOptions(header=True)).bins == ["10", "20", "30", "40", "50"]
+    assert len(read(tmp_path, content, table=ReadOptions(header=False)).values) == 3
+
+
+def test_files_are_paired_by_the_names_of_their_bins(tmp_path):
+    (tmp_path / "1.csv").write_text("a,b,c\n0.5,1.25,0\n")
+    (tmp_path / "2.csv").write_text("c,a,b\n7.5,2,0\n")
+    assert read_histograms([tmp_path], Layout()).values.tolist() == ROWS
 
 
 @pytest.mark.parametrize(
@@ -104,6 +142,7 @@ def test_mnist(real_data):
         ("1,2,3\n4,5,6\n", "h.csv", {"invert": True}, "for images"),
         ("not a picture", "h.png", {}, "cannot be read as an image"),
         (Image.new("L", (2, 2)), "h.png", {}, "all zero.*--invert"),
+        (Image.new("L", (2, 2)), "h.png", {"shape": (10**6, 10**6)}, "smaller --shape"),
         (np.array([{}, {}]), "h.npy", {}, "never unpickled"),
         (np.array([1j]), "h.npy", {}, "real numbers"),
         (np.array([[1, np.nan]]), "h.npy", {}, "row 1 has an infinite or missing"),

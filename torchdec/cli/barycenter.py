@@ -16,7 +16,7 @@ _FILES = "Reading files"
 
 
 @config_flags(
-    *("ignore", "header", "encoding", "delimiter", "decimal"),
+    *("ignore", "header", "encoding", "delimiter", "decimal", "sheet"),
     *("graph", "nodes", "largest_component", "drop", "idle", "timeout", "device", "seed", "out"),
 )
 def barycenter(
@@ -65,7 +65,9 @@ def barycenter(
         from torchdec.data.table import ReadOptions
         from torchdec.run.barycenter import BarycenterJob
 
-        table = ReadOptions(config.header, config.encoding, config.delimiter, config.decimal)
+        table = ReadOptions(
+            config.header, config.encoding, config.delimiter, config.decimal, sheet=config.sheet
+        )
         job = BarycenterJob(
             files or [],
             Layout(sizes, invert, in_columns, tuple(config.ignore), table),
@@ -88,6 +90,7 @@ def barycenter(
         result = job.execute(show)
 
     bins = " × ".join(map(str, result["shape"]))
+    as_table = " and barycenter.csv" if len(result["shape"]) == 1 else ""
     verdict = f"converged to {tol:g}" if result["converged"] else "NOT converged"
     facts = [
         ("data", f"{result['histograms']:,} histograms of {bins} bins"),
@@ -98,7 +101,7 @@ def barycenter(
     facts += [
         ("solver", f"{solver}, with reg {result['reg']:g}"),
         ("outcome", f"{verdict}: error {result['error']:.2g} after {result['rounds']:,} rounds"),
-        ("results", f"{job.folder}: barycenter.npy, and a picture in overview.png"),
+        ("results", f"{job.folder}: barycenter.npy{as_table}, and a picture in overview.png"),
     ]
     console.print_facts(list(facts), stderr=json)
     if tol and not result["converged"]:

@@ -37,6 +37,11 @@ def cell_text(value: object) -> str:
     return "" if value is None else str(value).replace("\0", "")
 
 
+def inert(cell: str) -> str:
+    """A spreadsheet would run a cell such as =1+1 as a formula, unless an apostrophe comes first."""
+    return "'" + cell if re.match(r"(?![-+][0-9.]+\Z)\s*[-=+@].", cell, re.DOTALL) else cell
+
+
 def _records(lines: list[str], path: Path, delimiter: str) -> Iterator[Record]:
     if delimiter == " ":
         lines = [line.replace("\t", " ").strip() for line in lines]

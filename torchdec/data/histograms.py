@@ -2,8 +2,10 @@
 
 import io
 import math
+import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -12,13 +14,15 @@ from scipy import sparse
 
 from torchdec.common import limits
 from torchdec.common.text import parsing, read_bytes, suffix
+from torchdec.data import bins
 from torchdec.data.readers import read_table
 from torchdec.data.readers.arrays import read_digits
-from torchdec.data.table import ReadOptions, find_column
+from torchdec.data.table import ReadOptions, Table
 from torchdec.topology.graph import id_order
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".pgm", ".ppm", ".pbm")
 TABLE_SUFFIXES = (".npy", ".csv", ".tsv", ".xlsx")
+BYTES_PER_BIN = 128  # of each histogram, while a barycenter is found
 _IMAGE_FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")  # none of which runs another program
 
 
@@ -38,6 +42,8 @@ class Histograms:
     values: np.ndarray  # (count, *shape), in float64
     names: list[str]  # where each came from
     notes: list[str] = field(default_factory=list)
+    labels: list[str] | None = None  # what a table calls each
+    bins: list[str] | None = None  # and each bin
 
 
 def digits(count: int = 20) -> Histograms:
@@ -58,26 +64,44 @@ def read_histograms(paths: Sequence[Path], layout: Layout) -> Histograms:
         raise ValueError("--in-columns and --ignore are for tables, not images: leave them out")
     parts: list[Histograms] = []
     for file, image in zip(files, images, strict=True):
-        part = _read_image(file, layout) if image else _read_numbers(file, layout)
+        part = _read_image(file, layout, len(files)) if image else _read_numbers(file, layout)
         first = (parts or [part])[0].values
         if part.values.shape[1:] != first.shape[1:]:
             raise ValueError(
                 f"{file} has histograms of shape {part.values.shape[1:]} and {files[0]} of shape "
                 f"{first.shape[1:]}: give them all one shape, or resize images with --shape"
             )
-        limits.fits_memory(16 * first[0].nbytes * len(files), "these files", "shrink images with --shape")
+        limits.fits_memory(BYTES_PER_BIN * first[0].size * len(files), "these files", "use fewer")
+        _match_bins(part, (parts or [part])[0], file)
         _check_masses(part, "pass --invert if the drawing is dark" if image else "remove it")
         parts.append(part)
     values = np.concatenate([part.values for part in parts])
     if all(images) and not layout.invert and np.median(values[:, [0, -1]]) > 0.8:
         notes.append("mass is brightness, and these backgrounds are bright: for dark drawings pass --invert")
     notes += dict.fromkeys(note for part in parts for note in part.notes)
-    return Histograms(values, [name for part in parts for name in part.names], notes)
+    names = [name for part in parts for name in part.names]
+    labels = [label for part in parts for label in part.labels or [Path(name).name for name in part.names]]
+    return Histograms(values, names, notes, labels, parts[0].bins)
 
 
 def read_matrix(path: Path, options: ReadOptions) -> np.ndarray:
-    """The numbers in an array or a table, such as a cost."""
-    return _read_array(path, Layout(table=options))[0]
+    """The numbers in an array or a table, such as a cost, without any column of labels."""
+    source = _open(path, Layout(table=options))
+    if isinstance(source, np.ndarray):
+        return source
+    return bins.numbers([c for c in source.columns if len(c.words) < source.rows] or source.columns)
+
+
+def _match_bins(part: Histograms, first: Histograms, path: Path) -> None:
+    """Put a file's bins in the first file's order, if they have the same names."""
+    if not (part.bins and first.bins) or part.bins == first.bins:
+        return
+    position = {name: i for i, name in enumerate(part.bins)}
+    if position.keys() == set(first.bins) and len(position) == len(first.bins):
+        part.values = part.values[:, [position[name] for name in first.bins]]
+        part.notes.append(f"put the bins of {path} in the order of the first file")
+    else:
+        part.notes.append(f"{path} names its bins unlike the first file: they are paired by position")
 
 
 def _contents(folder: Path, notes: list[str]) -> list[Path]:
@@ -93,12 +117,22 @@ def _contents(folder: Path, notes: list[str]) -> list[Path]:
     return files
 
 
-def _read_image(path: Path, layout: Layout) -> Histograms:
+def _read_image(path: Path, layout: Layout, files: int) -> Histograms:
     if layout.shape and len(layout.shape) != 2:
         raise ValueError(f"{path} is an image, so --shape needs a height and a width, as in 64x64")
     content = read_bytes(path)
-    with parsing(path, "an image"), Image.open(io.BytesIO(content), formats=_IMAGE_FORMATS) as image:
-        frames = [image] if image.format == "MPO" else ImageSequence.Iterator(image)  # a photo's previews
+    with parsing(path, "an image"), warnings.catch_warnings(action="ignore"):  # its size is checked below
+        image = Image.open(io.BytesIO(content), formats=_IMAGE_FORMATS)
+        count = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)  # not a photo's previews
+    height, width = layout.shape or image.size[::-1]
+    limits.fits_memory(
+        BYTES_PER_BIN * height * width * max(files, count),
+        f"{max(files, count):,} image(s) of {height:,} × {width:,}",
+        "give a smaller --shape, such as 256x256",
+    )
+    limits.fits_memory(20 * math.prod(image.size), f"opening {path}", "save it at a smaller size")
+    with parsing(path, "an image"), image:
+        frames = islice(ImageSequence.Iterator(image), count)
         values = np.stack([_masses(ImageOps.exif_transpose(frame), layout) for frame in frames])
     names = [f"{path}, frame {frame + 1}" for frame in range(len(values))]
     return Histograms(values, names if len(values) > 1 else [str(path)])
@@ -107,65 +141,62 @@ def _read_image(path: Path, layout: Layout) -> Histograms:
 def _masses(image: Image.Image, layout: Layout) -> np.ndarray:
     """From 0 to 1. What is transparent has no mass."""
     if image.mode.startswith(("I", "F")):  # 16 or 32 bits, which convert() would clip to 8
-        masses, opacity = np.asarray(image, np.float64) / (1 if image.mode == "F" else 65535), 1.0
-    else:
-        masses, opacity = np.moveaxis(np.asarray(image.convert("RGBA").convert("LA")) / 255, 2, 0)
-    masses = (1 - masses if layout.invert else masses) * opacity
-    if layout.shape and layout.shape != masses.shape:
-        resized = Image.fromarray(masses.astype(np.float32)).resize(layout.shape[::-1], Image.Resampling.BOX)  # type: ignore[arg-type]
-        masses = np.asarray(resized, np.float64)
-    return masses
+        levels, full = np.asarray(image, np.float64), 1 if image.mode == "F" else 65535
+        levels = full - levels if layout.invert else levels
+    else:  # in whole numbers, so that a large photo takes little memory before it is shrunk
+        grey, opacity = np.moveaxis(np.asarray(image.convert("RGBA").convert("LA")), 2, 0)
+        levels, full = np.multiply(255 - grey if layout.invert else grey, opacity, dtype=np.uint16), 255**2
+    if layout.shape and layout.shape != levels.shape:
+        resized = Image.fromarray(levels.astype(np.float32)).resize(layout.shape[::-1], Image.Resampling.BOX)  # type: ignore[arg-type]
+        levels = np.asarray(resized, np.float64)
+    return levels / full
 
 
 def _read_numbers(path: Path, layout: Layout) -> Histograms:
-    values, rows, notes = _read_array(path, layout)
-    if layout.in_columns and values.ndim == 2:
-        values, rows = values.T, [f"{path}, column {column + 1}" for column in range(values.shape[1])]
-    elif layout.in_columns and values.ndim > 2:
-        raise ValueError(f"{path} has {values.ndim} axes, so it has no columns: leave out --in-columns")
-    elif values.shape == layout.shape or values.shape[1:] in ((), (1,)):
-        values, rows = (
-            values.reshape(1, *(values.shape if values.shape == layout.shape else [-1])),
-            [str(path)],
-        )
+    source = _open(path, layout)
+    if isinstance(source, Table):
+        if layout.table.header is None and not (source.named or layout.in_columns or layout.shape):
+            bins.refuse_numeric_header(source)
+        found = bins.masses(source, layout.ignore, layout.in_columns)
+        part = Histograms(found.values, found.places, found.notes, found.labels, found.bins)
+    elif layout.in_columns and source.ndim > 2:
+        raise ValueError(f"{path} has {source.ndim} axes, so it has no columns: leave out --in-columns")
+    elif layout.in_columns and source.ndim == 2:
+        part = Histograms(source.T, [f"{path}, column {column + 1}" for column in range(source.shape[1])])
+    elif source.shape[1:] in ((), (1,)):
+        part = Histograms(source.reshape(1, -1), [str(path)])
+    else:
+        part = Histograms(source, [f"{path}, row {row + 1}" for row in range(len(source))])
+    values = part.values
+    if values.shape == layout.shape and not layout.in_columns:
+        return Histograms(values[None], [str(path)], part.notes)
     shape = layout.shape or values.shape[1:]
     if math.prod(shape) != values[0].size or (values.ndim > 2 and values.shape[1:] != shape):
         raise ValueError(
             f"{path} has histograms of shape {values.shape[1:]}, which is not {shape}: change --shape"
         )
-    return Histograms(values.reshape(-1, *shape), rows, notes)
+    return replace(part, values=values.reshape(-1, *shape), bins=part.bins if len(shape) == 1 else None)
 
 
-def _read_array(path: Path, layout: Layout) -> tuple[np.ndarray, list[str], list[str]]:
-    """The numbers, a name for each row, and notes."""
-    content, notes = read_bytes(path), []
+def _open(path: Path, layout: Layout) -> np.ndarray | Table:
+    """An array, or a table of columns."""
+    content = read_bytes(path)
     if content.startswith(b"\x93NUMPY") and not layout.ignore:
         with parsing(path, "an array of numbers; arrays of objects are never unpickled"):
             values = np.load(io.BytesIO(content), allow_pickle=False)
-    elif (table := read_table(path, layout.table)).matrix is not None:
-        if sparse.issparse(table.matrix) or layout.ignore:
-            raise ValueError(f"{path} is sparse or has no columns to name: save it as CSV or .npy")
+    elif (table := read_table(path, layout.table)).matrix is None:
+        return table
+    elif sparse.issparse(table.matrix) or layout.ignore:
+        raise ValueError(f"{path} is sparse or has no columns to name: save it as CSV or .npy")
+    else:
         values = table.matrix.reshape(table.rows, *(table.image_shape or (1, -1))[1:])
         if values.shape[0] != table.rows or values[0].size != table.matrix.shape[1]:
             raise ValueError(f"{path} holds images in colour: make them grey")
-    else:
-        ignored = {find_column(name, table.names, "--ignore", path) for name in layout.ignore}
-        columns, notes = [c for i, c in enumerate(table.columns) if i not in ignored], list(table.notes)
-        if len(labels := [c for c in columns if len(c.words) == table.rows]) == 1 < len(columns):
-            notes.append(f"left out the column {labels[0].name!r}, which holds labels")
-            columns.remove(labels[0])
-        if not columns:
-            raise ValueError(f"--ignore leaves no column of {path}: name fewer")
-        for column in columns:
-            if len(gaps := np.flatnonzero(np.isnan(column.finite_numbers()))):
-                raise ValueError(f"{column.describe(gaps[0])}, where a number is needed: write 0 for no mass")
-        values = np.stack([column.numbers for column in columns], 1)
-        return values, [table.origin.of(row) for row in range(table.rows)], notes
     if values.dtype.kind not in "biuf" or not values.size or not 1 <= values.ndim <= 4:
         raise ValueError(
             f"{path} holds {values.dtype} of shape {values.shape}: give real numbers, with one to four axes"
         )
-    return values.astype(np.float64), [f"{path}, row {row + 1}" for row in range(len(values))], notes
+    return values.astype(np.float64)
 
 
 def _check_masses(part: Histograms, if_empty: str) -> None:

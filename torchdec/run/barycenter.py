@@ -4,6 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
@@ -11,20 +12,18 @@ from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image
 
 from torchdec.common import limits
 from torchdec.common.checks import positive
-from torchdec.data.histograms import Histograms, Layout, digits, read_histograms, read_matrix
+from torchdec.data.histograms import BYTES_PER_BIN, Layout, digits, read_histograms, read_matrix
 from torchdec.network.distributed import connect
 from torchdec.ot.costs import Grid
 from torchdec.ot.solve import barycenter
-from torchdec.run import output
+from torchdec.run import barycenter_files, output
 from torchdec.run.config import DEFAULT_NODES, Config
 from torchdec.run.setting import build_network, check_device
 from torchdec.topology import named
 
-SHOWN = 12  # inputs in the picture
 NETWORK_KEYS = {"graph", "nodes", "drop", "idle", "largest_component"}
 
 
@@ -54,12 +53,20 @@ class BarycenterJob:
                 raise ValueError("the flags for reading files need files: name some, or leave the flags out")
             self.data = read_histograms(paths, layout) if paths else digits()
             count, *shape = self.data.values.shape
-            limits.fits_memory(16 * self.data.values.nbytes, "this barycenter", "use fewer or smaller inputs")
+            limits.fits_memory(
+                BYTES_PER_BIN * self.data.values.size,
+                "this barycenter",
+                "use fewer inputs, or shrink images with --shape",
+            )
             if weights is not None and len(weights) != count:
                 raise ValueError(
                     f"--weights has {len(weights)} numbers for {count} histograms: give one each"
                 )
-            cost = Grid(shape) if cost_file is None else read_matrix(cost_file, layout.table)
+            cost = (
+                Grid(shape)
+                if cost_file is None
+                else read_matrix(cost_file, replace(layout.table, sheet=None))
+            )
             if not isinstance(cost, Grid) and cost.shape != (math.prod(shape),) * 2:
                 raise ValueError(
                     f"{cost_file} has shape {cost.shape}, and the histograms have {math.prod(shape)} bins: "
@@ -120,11 +127,7 @@ class BarycenterJob:
         }
         if self.transport.rank == 0:
             masses = found.barycenter.cpu().numpy().reshape(shape)
-            np.save(self.folder / "barycenter.npy", masses)
-            if masses.ndim == 2:
-                grey = (255 * masses / masses.max()).round().astype(np.uint8)
-                Image.fromarray(255 - grey if self._inverted else grey).save(self.folder / "barycenter.png")
-            _draw(self.folder / "overview.png", self.data, masses, found.history, self._inverted)
+            barycenter_files.write(self.folder, self.data, masses, found.history, self._inverted)
             output.write_result(self.folder, result, [{"rounds": r, "error": e} for r, e in found.history])
         return result
 
@@ -141,34 +144,3 @@ def _default_nodes(config: Config, count: int, ranks: int) -> int | None:
     if any(named.name_of(graph) not in named.NAMES for graph in graphs):
         return None  # the file's
     return ranks if ranks > 1 else min(count, DEFAULT_NODES)
-
-
-def _draw(
-    path: Path, data: Histograms, masses: np.ndarray, history: list[tuple[int, float]], inverted: bool
-) -> None:
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(12, 4), dpi=110, layout="constrained")
-    left, middle, right = figure.subfigures(1, 3, squeeze=False)[0]
-    picks = np.unique(np.linspace(0, len(data.values) - 1, SHOWN).round().astype(int))
-    inputs = [data.values[pick] / data.values[pick].sum() for pick in picks]
-    left.suptitle(f"{len(picks)} of {len(data.values):,} inputs")
-    middle.suptitle("barycenter" + (", summed over the last axis" if masses.ndim == 3 else ""))
-    if masses.ndim == 1:
-        for part, curves in ((left, inputs), (middle, [masses])):
-            part.add_subplot(xlabel="bin", ylabel="mass").plot(np.transpose(curves), drawstyle="steps-mid")
-    else:
-        columns = math.ceil(math.sqrt(len(picks)))
-        axes = [left.add_subplot(math.ceil(len(picks) / columns), columns, i + 1) for i in range(len(picks))]
-        for axis, values in zip([*axes, middle.add_subplot()], [*inputs, masses], strict=True):
-            flat = values.reshape(*values.shape[:2], -1).sum(2)
-            axis.imshow(flat, cmap="gray_r" if inverted else "gray", vmin=0)
-            axis.set(xticks=[], yticks=[])
-        for axis, pick in zip(axes, picks, strict=True):
-            axis.set_title(Path(data.names[pick]).name[-20:], size=7, parse_math=False)
-    right.suptitle("disagreement in L1")
-    axis = right.add_subplot(xlabel="rounds", yscale="log")
-    axis.plot([rounds for rounds, _ in history], [max(error, 1e-17) for _, error in history], ".-", ms=3)
-    axis.grid(alpha=0.3)
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # a name's letters may have no glyph
-        figure.savefig(path)

@@ -14,6 +14,7 @@ from torchdec.data.table import NO_NUMBER, ReadOptions, name_key
 TITLE_LINES = 50
 FOOTER_LINES = 30
 
+_YEAR = re.compile(r"(1[89]|20)[0-9]{2}|2100")
 _PROSE = re.compile(r"^\W|:|\S+\s+\S+\s+\S")
 
 
@@ -126,8 +127,21 @@ def _names_rows(rows: list[list[str]], options: ReadOptions) -> bool:
     )
 
 
+def _names_years(first: list[str], body: list[list[str]]) -> bool:
+    """Whether the row's numbers are three or more years in order, above numbers that are mostly none."""
+    columns = [i for i, cell in enumerate(first) if readings(cell)]
+    years = [first[i].strip() for i in columns]
+    if len(years) < 3 or not all(map(_YEAR.fullmatch, years)):
+        return False
+    below = [cells[i].strip() for cells in body[:50] for i in columns if i < len(cells)]
+    ordered = sorted(set(years)) in (years, years[::-1])
+    return ordered and 10 * sum(bool(_YEAR.fullmatch(cell)) for cell in below) < len(below)
+
+
 def _is_header(first: list[str], body: list[list[str]], options: ReadOptions) -> bool | None:
     """None where the cells do not tell."""
+    if _names_years(first, body):
+        return True
     expected = {name_key(name) for name in options.names if not readings(name)}
     names = data = lone = repeated = 0
     for cell, *below in zip(first, *body, strict=False):
