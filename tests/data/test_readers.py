@@ -209,7 +209,6 @@ def test_arrays_of_images_come_channel_by_channel(path):
         (CLEAN.replace("90,no", '90,"no'), "line 3 has a quote"),
         (CLEAN.replace("2.25", "-inf"), "line 3 has '-inf' in column 'size', which is not finite"),
         (CLEAN.replace("2.25", "1e200"), "too large"),
-        ("k,x,y\na,1,0\nb,2,1\nTotal,3,1\n", "line 4 has 'Total'"),
         (ARFF + BODY.replace("2.25", "x"), "line 9 has 'x'"),
         (ARFF + "{9 1}", "line 8 has '9 1'"),
         (ARFF.replace("REAL", "relational"), "line 3"),

@@ -1,6 +1,5 @@
 """From rows of cells to a table: the columns of CSV files and worksheets."""
 
-import re
 from array import array
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator
@@ -13,11 +12,11 @@ import numpy as np
 
 from torchdec.common import limits
 from torchdec.common.delimited import Record, split
-from torchdec.common.text import excerpt, fold
+from torchdec.common.text import excerpt
 from torchdec.data.readers.bulk import Bulk, Irregular
 from torchdec.data.readers.layout import FOOTER_LINES, TITLE_LINES, Body, find_header
 from torchdec.data.readers.numerals import parse_columns, readings
-from torchdec.data.table import SEPARATOR, Column, Origin, ReadOptions, Table, numbered
+from torchdec.data.table import SEPARATOR, Origin, ReadOptions, Table, numbered
 
 _SAMPLE_CELLS = 20_000  # on which the layout is judged
 _CHUNK_CELLS = 100_000
@@ -82,7 +81,6 @@ def read_grid(
     names = unique_names([names[i] or f"#{i + 1}" for i in kept]) if header else numbered(len(kept))
     origin = Origin(path, lines)
     columns = parse_columns(names, [texts[i] for i in kept], origin, options.decimal, usual_mark)
-    _refuse_totals(columns[0])
     return Table(origin, columns, named=header is not None, notes=notes)
 
 
@@ -112,12 +110,6 @@ def unique_names(names: list[str]) -> list[str]:
         seen[name] += 1
         unique.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
     return unique
-
-
-def _refuse_totals(first: Column) -> None:
-    *above, last = first.cells()
-    if above and last not in above and re.fullmatch(r"(grand )?(totals?|sum|average|mean):?", fold(last)):
-        raise ValueError(f"{first.describe(len(above))}, so that row sums up the others: remove it")
 
 
 def _rows(
