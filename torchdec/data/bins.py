@@ -66,7 +66,10 @@ def numbers(columns: Sequence[Column]) -> np.ndarray:
 
 def _no_mass(column: Column, table: Table) -> str | None:
     if np.isnan(column.numbers).all():
-        return "holds labels" if len(column.words) else "is empty" if table.rows > 1 else None
+        if len(column.words):
+            return "holds labels"
+        later = table.columns[table.columns.index(column) :]  # a gap between bins must not close in silence
+        return "is empty" if table.rows > 1 and all(np.isnan(c.numbers).all() for c in later) else None
     if not table.named:
         return None
     first, key = column is table.columns[0], name_key(column.name)

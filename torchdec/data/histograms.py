@@ -22,7 +22,7 @@ from torchdec.topology.graph import id_order
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".pgm", ".ppm", ".pbm")
 TABLE_SUFFIXES = (".npy", ".csv", ".tsv", ".xlsx")
-BYTES_PER_BIN = 128  # of each histogram, while a barycenter is found
+BYTES_PER_BIN = 128  # of each histogram, and of the barycenter, while that is found
 _IMAGE_FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "PPM")  # none of which runs another program
 
 
@@ -126,7 +126,7 @@ def _read_image(path: Path, layout: Layout, files: int) -> Histograms:
         count = 1 if image.format == "MPO" else getattr(image, "n_frames", 1)  # not a photo's previews
     height, width = layout.shape or image.size[::-1]
     limits.fits_memory(
-        BYTES_PER_BIN * height * width * max(files, count),
+        BYTES_PER_BIN * height * width * (max(files, count) + 1),
         f"{max(files, count):,} image(s) of {height:,} × {width:,}",
         "give a smaller --shape, such as 256x256",
     )

@@ -54,7 +54,7 @@ class BarycenterJob:
             self.data = read_histograms(paths, layout) if paths else digits()
             count, *shape = self.data.values.shape
             limits.fits_memory(
-                BYTES_PER_BIN * self.data.values.size,
+                BYTES_PER_BIN * math.prod(shape) * (count + 1),
                 "this barycenter",
                 "use fewer inputs, or shrink images with --shape",
             )
