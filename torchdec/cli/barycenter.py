@@ -98,6 +98,7 @@ def barycenter(
     ]
     if job.net:
         facts.append(("network", f"{result['nodes']:,} nodes, which sent {decimal(result['bytes_sent'])}"))
+        facts += [("", note) for note in job.net.schedule.notes]
     facts += [
         ("solver", f"{solver}, with reg {result['reg']:g}"),
         ("outcome", f"{verdict}: error {result['error']:.2g} after {result['rounds']:,} rounds"),
