@@ -50,7 +50,8 @@ def _draw_curves(part: Any, curves: list[np.ndarray], bins: list[str], labels: l
     axis.set_xticks(ticks, names, parse_math=False, **slant)
     axis.set_ylim(bottom=0)
     if labels:
-        for text in axis.legend(lines, labels, fontsize=7, ncols=1 + len(labels) // 7).get_texts():
+        legend = part.figure.legend(lines, labels, fontsize=8, loc="outside lower left", ncols=6)
+        for text in legend.get_texts():
             text.set_parse_math(False)
 
 
