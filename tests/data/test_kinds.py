@@ -89,6 +89,7 @@ def test_words_among_measurements_are_missing(dealt, words):
     [
         ("v", range(1, 25), "counts the rows", "numeric"),
         ("v", np.argsort(VALUES), "counts the rows", "numeric"),
+        ("index", sorted(VALUES), "an id or free text", "numeric"),
         ("PassengerId", VALUES, "an id or free text", "numeric"),
         ("v", [f"K{v}X" for v in VALUES], "an id or free text", "categorical"),
         ("v", [f"B/{v}" if v % 4 == 0 else str(v) for v in VALUES], "an id or free text", "categorical"),
@@ -102,7 +103,7 @@ def test_a_column_that_teaches_nothing_is_left_out_unless_kept(dealt, name, cell
 
 
 @pytest.mark.parametrize(
-    ("name", "cells"), [("year", range(2000, 2024)), ("paid", VALUES), ("v", [3, 1, 2] * 8)]
+    ("name", "cells"), [("year", range(2000, 2024)), ("NO", VALUES), ("v", [3, 1, 2] * 8)]
 )
 def test_whole_measurements_stay_numbers(dealt, name, cells):
     assert first_feature(dealt({name: cells, **FILLER})).tolist() == sorted(cells)
@@ -138,6 +139,7 @@ def test_categories(dealt, cells, settings, categories):
         (["1 star", "2 stars"], {}, ["1 star", "2 stars"]),
         (["NA", "EU"], {"categorical": ["y"]}, ["NA", "EU"]),
         ([3, 5, 7], {}, [3, 5, 7]),
+        ([3, 5, 7], {"numeric": ["y"]}, None),
         ([3, 5, 7], {"task": "regression"}, None),
         (list(range(26)), {}, list(range(26))),
         (list(range(100_000, 250_000, 5000)), {}, None),

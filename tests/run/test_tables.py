@@ -108,6 +108,12 @@ def test_held_out_rows_are_scored_and_never_seen(source):
         assert by_site == pytest.approx(hits.groupby(rows["site"]).mean().tolist())
 
 
+@pytest.mark.parametrize("model", ["logistic", "mlp"])
+def test_a_class_that_is_held_out_whole_is_still_one_of_the_model_s(model):
+    result = train(X[:10], [*"aaaaabbbbc"], model=model, nodes=1, holdout=0.9, steps=2)
+    assert result.summary["rows"] == 1 and result.model.predict_proba(X).shape == (80, 3)
+
+
 def test_the_summary_tells_training_scores_from_held_out_ones():
     flags = "--partition column:hospital --holdout 0.25 --target age --ignore bmi,smoker --steps 20 --out o"
     shown = " ".join(invoke("run", "--data", PATIENTS, *flags.split()).stdout.split())

@@ -50,6 +50,7 @@ def _flag(name: str) -> inspect.Parameter:
     option = typer.Option(
         *([_REPEATED[name]] if name in _REPEATED else []),
         help=field.description + shown,
+        metavar="NAME" if name == "weights" else None,  # its choices would crowd out the flags' names
         rich_help_panel=field.json_schema_extra["panel"],
         show_default=False,
     )

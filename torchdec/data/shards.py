@@ -71,6 +71,7 @@ class Shards:
                 )
         net.transport.agree({"the shape of a row": features.shape[1:]})
         self.features, self.targets = features, targets
+        self.known_classes = 0  # also those whose rows are all held out
         self.sizes = np.concatenate(net.transport.gather_objects(sizes))
         self.rows = int(self.sizes.sum())
         self.local_sizes = torch.as_tensor(self.sizes[self._here])
@@ -87,7 +88,7 @@ class Shards:
                     "class labels must be whole numbers from 0: map them once for all nodes, as "
                     "numpy.unique(labels, return_inverse=True)[1] does"
                 )
-        return 1 + max(self.net.transport.gather_objects(int(self.targets.max())))
+        return max(self.known_classes, *self.net.transport.gather_objects(1 + int(self.targets.max())))
 
     def select(self, indices: Tensor) -> Batch:
         """The batch that estimates each f_i by the mean over (k, b) `indices` into the node's own shard."""

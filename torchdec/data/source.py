@@ -154,6 +154,7 @@ class Source:
         shards = Shards(
             _stack(blocks), targets, net, partition=self._partition, alpha=self.request.alpha, sizes=sizes
         )
+        shards.known_classes = len(classes or ())
         return Data(shards, width, classes, rules.image_shape, notes, rules, scored, held_out, self._sites)
 
     def _study(self, tables: list[Table], transport: Transport | None) -> list[Table]:
@@ -171,28 +172,14 @@ class Source:
         self._notes += _by_file([pair for pairs in found for pair in pairs], len(found)) + decided
         return tables
 
-    def _hold_out(
-        self, tables: list[Table], share: float, net: Network
-    ) -> tuple[list[Table], list[Table], list[int]]:
-        """The tables to train on, this rank's held rows in order of node, and how many each node has."""
+    def _hold_out(self, tables: list[Table], share: float, net: Network) -> holdout.Split:
         targets = [self._target.encode(self._schema.target_of(table), []) for table in tables]
-        here = slice(net.local_nodes.start, net.local_nodes.stop)
         if self._files:
-            sizes = np.concatenate(net.transport.gather_objects([table.rows for table in tables]))
-            counts = holdout.held_counts(sizes, share)[here]
-            cuts = list(map(holdout.split, targets, counts, ((net.seed, node) for node in net.local_nodes)))
-            pairs = list(zip(tables, cuts, strict=True))
-            held = [table.take(out) for table, (_, out) in pairs if len(out)]
-            return [table.take(kept) for table, (kept, _) in pairs], held, counts.tolist()
+            return holdout.of_files(tables, targets, share, net)
         alpha = self.request.alpha
         parts = partitions.partition(targets[0], net.nodes, self._partition, alpha=alpha, seed=net.seed)
-        sizes = np.array(list(map(len, parts)))
-        counts = holdout.held_counts(sizes, share)
-        cuts = [holdout.split(targets[0][p], counts[node], (net.seed, node)) for node, p in enumerate(parts)]
-        kept, out = ([part[cut[side]] for part, cut in zip(parts, cuts, strict=True)] for side in (0, 1))
-        self._partition = partitions.rows_by_owner(np.repeat(np.arange(net.nodes), sizes - counts))
-        held = [tables[0].take(np.concatenate(out[here]))] if counts[here].any() else []
-        return [tables[0].take(np.concatenate(kept))], held, counts[here].tolist()
+        self._partition, split = holdout.of_table(tables[0], targets[0], parts, share, net)
+        return split
 
     def _encode_test(self, table: Table, rules: Preprocessing) -> tuple[Any, np.ndarray]:
         own: list[str] = []

@@ -86,7 +86,8 @@ class Config(BaseModel):
         str | list[str],
         _key(
             "Network",
-            "A file or a topology: ring, grid, star, complete, server, ... Repeat for graphs in turn.",
+            "A file or a topology: ring, path, star, grid, torus, complete, server and more. Repeat for "
+            "graphs that take turns.",
         ),
     ] = "ring"
     nodes: Annotated[
@@ -94,7 +95,9 @@ class Config(BaseModel):
     ] = None
     weights: Annotated[
         Literal["metropolis", "laplacian", "push-sum"] | None,
-        _key("Network", "Default: metropolis, or push-sum on a directed graph."),
+        _key(
+            "Network", "metropolis, laplacian or push-sum. Default: metropolis, if the graph is undirected."
+        ),
     ] = None
     directed: Annotated[bool, _key("Network", "Read an edge list as one-way links.")] = False
     largest_component: Annotated[bool, _key("Network", "Keep a disconnected graph's largest part.")] = False

@@ -14,7 +14,7 @@ from torchdec.data.preprocessing.readings import Reading
 from torchdec.data.preprocessing.schema import Schema
 from torchdec.data.preprocessing.survey import Survey, listed
 from torchdec.data.preprocessing.targets import TargetEncoder
-from torchdec.data.table import Column, ReadOptions, Table
+from torchdec.data.table import Column, ReadOptions, Table, find_columns
 
 
 def find_schema(survey: Survey, choices: Choices, notes: list[str]) -> Schema:
@@ -53,8 +53,12 @@ def find_schema(survey: Survey, choices: Choices, notes: list[str]) -> Schema:
 
 
 def fit_target(survey: Survey, schema: Schema, choices: Choices, notes: list[str]) -> TargetEncoder:
-    if choices.classify == "auto" and survey(_outline)[0]["image"]:
-        choices = replace(choices, classify=True)
+    if choices.classify == "auto":
+        first = survey(_outline)[0]
+        if schema.target in find_columns(choices.numeric, schema.names, "--numeric", first["path"]):
+            choices = replace(choices, classify=False)
+        elif first["image"]:
+            choices = replace(choices, classify=True)
     return TargetEncoder.fit(survey, cache(schema.target_of), choices, notes)
 
 

@@ -17,16 +17,18 @@ COUNTER = "counts the rows"
 
 _FEW_ROWS = 8  # in fewer, values differ or count up by chance
 _FEW_WORDS = 3  # that a table uses for "no value"
-_ID = re.compile(
-    r"(^|.* )(id|uuid|guid)|id .*|index|idx|key|#|n[or]\.?|row ?(names?|n[or]|number)?|unnamed: 0"
-)
+_ID = re.compile(r"(^|.* )(id|uuid|guid)|id .*")
+_NUMBERING = re.compile(
+    r"index|idx|key|#|n[or]\.?|row ?(names?|n[or]|number)?|unnamed: 0"
+)  # or a measurement
 _CODE = re.compile(r"(^|.* )(zip|(zip|post|postal) ?code)")
 _MEASURE = re.compile(r"(^|.* )(year|age|time|day|week|month|hour|dose|t|x)s?")  # may well count up
 _PADDED = re.compile(rf"{SEPARATOR} *0[0-9]+ *{SEPARATOR}")
 
 
-def names_an_id(name: str) -> bool:
-    return bool(_ID.fullmatch(name_key(re.sub(r"(?<=[a-z])(?=I[dD]$)|\.(?=.)", " ", name))))
+def names_an_id(name: str, *, surely: bool = False) -> bool:
+    key = name_key(re.sub(r"(?<=[a-z])(?=I[dD]$)|\.(?=.)", " ", name))
+    return bool(_ID.fullmatch(key) or (not surely and _NUMBERING.fullmatch(key)))
 
 
 def counts_rows(numbers: np.ndarray) -> bool:
@@ -80,7 +82,10 @@ class Judge:
             long = max(file["numbers"] for file in column.files) >= _FEW_ROWS
             if counter and long and not _MEASURE.fullmatch(name_key(name)):
                 return COUNTER
-        coded = names_an_id(name) or _CODE.fullmatch(name_key(name)) or column.total("padded")
+        rising = all(file["rising"] for file in column.files)
+        coded = (
+            names_an_id(name, surely=not rising) or _CODE.fullmatch(name_key(name)) or column.total("padded")
+        )
         coded = coded and not column.total("fractions")
         if not coded and (reading := self.measurement(column)):
             return reading
@@ -185,6 +190,7 @@ def _profile(column: Column) -> dict[str, Any]:
         "counter": not fractions and counts_rows(numbers),
         "padded": not words and bool(_PADDED.search(f"{SEPARATOR}{text}{SEPARATOR}")),
         "some words": set(sorted(words)[: FEW_VALUES + 1]),
+        "rising": bool((numbers[1:] > numbers[:-1]).all()),
         "forms": forms,
         "orders": {
             "day" if int(m[1]) > 12 or m[2] == "." else "month" if int(m[3]) > 12 else "either" for m in dates
