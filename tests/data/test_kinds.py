@@ -159,7 +159,7 @@ def test_the_target_decides_the_task_and_labels_stay_as_written(dealt, cells, se
         ("c,9,unknown\n", "1 row(s) without a target"),
         (",26,43.5\n", "1 row(s) of totals"),
         ("All,26,43.5\n", "1 row(s) of totals"),
-        ("Mean,4.3,7.25\nSubtotal,26,43.5\n", "2 row(s) of totals"),
+        ("Total,26,43.5\nMean,4.3,7.25\n", "2 row(s) of totals"),
         ("c,26,4\n", None),
         (",9,4\n", None),
     ],

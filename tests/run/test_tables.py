@@ -218,6 +218,12 @@ def test_a_config_finds_the_files_beside_it():
     assert result_of("run", "d/run.toml")["rows"] == 240
 
 
+def test_the_help_shows_whole_names_in_a_narrow_terminal(monkeypatch):
+    monkeypatch.setattr("typer.rich_utils.MAX_WIDTH", 80)
+    shown = invoke("run", "--help").stdout
+    assert "--no-largest-component" in shown and "…" not in shown and "torus" in shown
+
+
 def test_a_lack_of_memory_is_one_line(monkeypatch):
     def allocate(*_, **__):
         raise RuntimeError("DefaultCPUAllocator: can't allocate memory: you tried to allocate 8 bytes")

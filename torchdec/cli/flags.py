@@ -15,6 +15,8 @@ Command = TypeVar("Command", bound=Callable[..., None])
 _REPEATED = {name: f"--{name}" for name in ("graph", "ignore", "categorical", "numeric")} | {
     "options": "--option"
 }
+_SHORT = {"graph": "G", "weights": "W", "nodes": "N", "drop": "P", "idle": "P", "timeout": "S"}
+_SHORT |= {"directed": " ", "largest_component": " "}
 
 
 def config_flags(*names: str, without: tuple[str, ...] = ()) -> Callable[[Command], Command]:
@@ -50,7 +52,8 @@ def _flag(name: str) -> inspect.Parameter:
     option = typer.Option(
         *([_REPEATED[name]] if name in _REPEATED else []),
         help=field.description + shown,
-        metavar="NAME" if name == "weights" else None,  # its choices would crowd out the flags' names
+        # Short, or a narrow terminal cuts the longest flags' names.
+        metavar=_SHORT.get(name),
         rich_help_panel=field.json_schema_extra["panel"],
         show_default=False,
     )

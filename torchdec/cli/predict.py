@@ -1,7 +1,6 @@
 """The command `predict`."""
 
 import csv
-import re
 import sys
 from collections.abc import Callable
 from itertools import chain
@@ -97,11 +96,8 @@ def _copied(schema: Any, table: Any, ids: list[str] | None) -> dict[str, list[An
 
 
 def _write(stream: TextIO, columns: dict[str, list[Any]], shown: Callable[[str], str]) -> None:
+    from torchdec.common.delimited import inert
+
     writer = csv.writer(stream, lineterminator="\n")
     for row in chain([tuple(columns)], zip(*columns.values(), strict=True)):
-        writer.writerow(_inert(shown(cell)) if isinstance(cell, str) else cell for cell in row)
-
-
-def _inert(label: str) -> str:
-    """A spreadsheet would run a label such as =1+1 as a formula, unless an apostrophe comes first."""
-    return "'" + label if re.match(r"(?![-+][0-9.]+\Z)\s*[-=+@].", label, re.DOTALL) else label
+        writer.writerow(inert(shown(cell)) if isinstance(cell, str) else cell for cell in row)
