@@ -14,6 +14,9 @@ NAMES = [
     "torch._C._dynamo.eval_frame:set_eval_frame",
     "torch._C._dynamo.eval_frame:get_eval_frame_callback",
     "torch.distributed.checkpoint.state_dict:_init_optim_state",
+    "torch.nn.utils.clip_grad:_clip_grads_with_norm_",
+    "torch._C:DisableTorchFunctionSubclass",
+    "torch._C:_is_alias_of",
     "torch.distributed:ProcessGroup.get_group_store",
     *(f"torch:_foreach_{name}" for name in ("add_", "sub_", "div_", "copy_", "zero_", "norm")),
 ]

@@ -292,6 +292,8 @@ def ranks_lightning_callbacks():
     during = list(module.scores)
     with warnings.catch_warnings(action="ignore"):
         trainer.validate(module, DataLoader(ROWS), ckpt_path="best", verbose=False)
+    stored = [torch.load(path)["parts"]["part_model_0"]["by_node"] for path in folder.glob("*.nodes/*/*.pt")]
+    assert len({values(each).sum().item() for each in stored}) == NODES  # although the mean was on show
     return during, module.scores[-1], sorted(path.name for path in folder.iterdir())
 
 
@@ -367,6 +369,11 @@ def ranks_own_loop():
         model.lm_head.weight.data.zero_()  # as when the best weights are loaded
         assert not model(x).logits.any()
     optimizer.step()
+    waiting = model(x, labels=x).loss
+    with torch.no_grad():
+        model(x)
+    waiting.backward()
+    optimizer.step()
     with (
         mock.patch.object(loops, "PATIENCE", 0.1),
         warnings.catch_warnings(record=True) as said,
@@ -379,6 +386,17 @@ def ranks_own_loop():
         with accelerator.net.averaging(model):
             if accelerator.is_main_process:
                 model(x)
+    optimizer.step()
+    with mock.patch.object(loops, "PATIENCE", 2), warnings.catch_warnings(action="ignore"), torch.no_grad():
+        if accelerator.is_main_process:  # the others wait for it in save_state
+            model(x)
+        accelerator.save_state(folder / "together")
+    assert (folder / "together" / "nodes").exists()
+    accelerator.free_memory()
+    prepare(accelerator, model := Model(), adamw(model.parameters()))
+    accelerator.load_state(accelerator.save_state(folder / "next"))
+    stored = torch.load(next(folder.glob("next/nodes/nodes-0-*")))["parts"]
+    assert list(stored) == ["part_model_0", "part_optimizer_0"]
     return [str(each.message) for each in said]
 
 

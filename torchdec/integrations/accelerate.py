@@ -106,7 +106,7 @@ class _Loop:
         self.accelerator, self.nodes, self.watch = accelerator, nodes, Watch(nodes)
         decentralize(accelerator, nodes, self.watch)
         self._folders = Folders(nodes.net.transport, accelerator.is_local_main_process)
-        for name in ("get_state_dict", "save_state", "load_state", "end_training"):
+        for name in ("get_state_dict", "save_state", "load_state", "end_training", "free_memory"):
             setattr(accelerator, name, partial(getattr(self, name), getattr(accelerator, name)))
 
     def get_state_dict(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
@@ -119,6 +119,11 @@ class _Loop:
         if self.nodes.training and self.watch.all_came("end the training"):
             self.nodes.settle()
         original()
+
+    def free_memory(self, original: Callable[..., Any], *objects: Any) -> Any:
+        self.nodes.forget()
+        self.watch.forget()
+        return original(*objects)
 
     def save_state(
         self, original: Callable[..., Any], output_dir: Any = None, *args: Any, **kwargs: Any

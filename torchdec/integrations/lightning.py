@@ -103,8 +103,7 @@ class GossipStrategy(_Gossiping, strategies.DDPStrategy):
         trainer, nodes = self._module.trainer, self._nodes
         for callback in trainer.checkpoint_callbacks:
             _beside(getattr(callback, "dirpath", None) or ".")
-        nodes.show_own()
-        nodes.models, nodes.optimizers = [], []
+        nodes.forget()
         # Callbacks such as WeightAveraging hold models of their own.
         kept = [each for callback in trainer.callbacks for each in vars(callback).values()]
         for model in [self._module, *(each for each in kept if isinstance(each, nn.Module))]:
@@ -132,6 +131,9 @@ class GossipStrategy(_Gossiping, strategies.DDPStrategy):
         self._nodes.show_mean()
 
     def on_validation_end(self) -> None:
+        self._nodes.show_own()
+
+    def on_exception(self, exception: BaseException) -> None:
         self._nodes.show_own()
 
     def on_train_end(self) -> None:

@@ -1,6 +1,7 @@
 """For frameworks that leave the loop to the user, and so never say when it evaluates, saves or logs."""
 
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -27,7 +28,7 @@ class Watch:
     def __init__(self, nodes: Nodes | None = None) -> None:
         self._nodes = nodes
         self._means: dict[Tensor, tuple[Tensor, Tensor]] | None = None  # each beside the values that it is of
-        self._meetings = 0
+        self._meetings: Counter[str] = Counter()  # since the last step, by purpose
         self._calls: list[ExitStack] = []
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
@@ -42,20 +43,22 @@ class Watch:
 
     def add_optimizer(self, optimizer: Any, log: Callable[[dict[str, float], int], None] | None) -> None:
         def after_step(*_: Any) -> None:
-            self._means, self._meetings, steps = None, 0, optimizer.steps
-            if log and self._nodes and optimizer is self._nodes.optimizers[0] and _is_logged(steps):
+            self._means, self._meetings, steps = None, Counter(), optimizer.steps
+            if log and self._nodes and optimizer in self._nodes.optimizers[:1] and _is_logged(steps):
                 log(self._nodes.metrics(), steps)
 
         optimizer.register_step_post_hook(after_step)
 
     def all_came(self, doing: str) -> bool:
         assert self._nodes is not None
-        self._meetings += 1
-        steps = [optimizer.steps for optimizer in self._nodes.optimizers]
-        if self._nodes.net.transport.meet(f"{doing}/{steps}/{self._meetings}", PATIENCE):
+        self._meetings[doing] += 1
+        transport, steps = self._nodes.net.transport, [each.steps for each in self._nodes.optimizers]
+        # What another rank than the first does, all do: it may wait while the first works on something else.
+        patience = PATIENCE if transport.rank == 0 else 20 * PATIENCE
+        if transport.meet(f"{doing}/{steps}/{self._meetings[doing]}", patience):
             return True
         warnings.warn(
-            f"not every rank came to {doing} within {PATIENCE:g} s, so this is one node's model and not the "
+            f"not every rank came to {doing} within {patience:g} s, so this is one node's model and not the "
             "mean: do it on all ranks, or let all enter `with net.averaging(model)` around it",
             stacklevel=2,
         )
@@ -71,9 +74,9 @@ class Watch:
             stepped = any(optimizer.steps for optimizer in nodes.optimizers)
             means = nodes.means() if stepped and self.all_came(doing) else {}
             self._means = {tensor: (held(tensor).clone(), mean) for tensor, mean in means.items()}
-        with averaging.showing(
-            nn.ModuleList(nodes.models), [(t, mean) for t, (_, mean) in self._means.items()]
-        ):
+        # Through `.data`, since the graph of a training pass may be waiting for its backward pass.
+        values = [(tensor.data, mean) for tensor, (_, mean) in self._means.items()]
+        with averaging.showing(nn.ModuleList(nodes.models), values):
             yield
 
     def forget(self) -> None:

@@ -91,6 +91,10 @@ class Nodes:
         self.start()
         return optimizer
 
+    def forget(self) -> None:
+        self.show_own()
+        self.models, self.optimizers, self.training, self._own = [], [], False, {}
+
     def start(self) -> None:
         self.training, self._own = True, {}
 

@@ -76,7 +76,7 @@ class GossipTrainer(Trainer):
     def _prepare_for_training(self, max_steps: int, loader: Any, resume_from_checkpoint: Any) -> Any:
         nodes = self._nodes
         if self.optimizer is None:  # the first run, or a new model from `model_init`
-            nodes.optimizers = []
+            nodes.forget()
         for optimizer in nodes.optimizers:
             optimizer.restart()
         prepared = super()._prepare_for_training(max_steps, loader, resume_from_checkpoint)
