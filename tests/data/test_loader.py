@@ -263,6 +263,27 @@ def sentences():
     return [(torch.ones(length), length) for length in range(1, 25)]
 
 
+@pytest.mark.parametrize("nodes", [1, 2, 4])
+def test_a_padded_batch_unpacks_into_its_parts_and_still_lists_the_nodes(nodes):
+    plain, apart, stacked = (
+        loader(sentences(), nodes, 3, collate_fn=padded, stack=stack) for stack in (False, False, True)
+    )
+    for x, y in plain:
+        batches, expected = apart.draw(), stacked.draw()
+        assert x.equal(expected[0]) and y.equal(expected[1])
+        assert [own.tolist() for _, own in batches] == y.tolist() and len(batches) == nodes
+    if nodes == 2:
+        (_, first), (_, second) = batches
+        assert [first.tolist(), second.tolist()] == y.tolist()
+
+    class Lengths(torch.nn.Module):
+        def forward(self, batch):
+            return batch[0].sum(1)
+
+    lengths = td.Replicas(Lengths(), plain.net)(batches)
+    assert [own.tolist() for own in lengths] == y.tolist()
+
+
 def test_a_collate_fn_that_pads_stacks_on_request():
     source, apart = (loader(sentences(), 4, 3, collate_fn=padded, stack=stack) for stack in (True, False))
     for (x, y), batches in zip(source, apart, strict=True):

@@ -1,6 +1,7 @@
 """Reading labels and batches from a map-style dataset, or from one for each node."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from numbers import Number
 from typing import Any
 
@@ -10,6 +11,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.data import ConcatDataset, Dataset, IterableDataset, Subset, TensorDataset, default_collate
 
+from torchdec.data.unpacking import NodeBatches
 from torchdec.nn import containers
 
 Collate = Callable[[list[Any]], Any]
@@ -32,14 +34,14 @@ class Rows:
                 f"got {type(dataset).__name__}"
             )
         self._numbers, self._collate, self._stack = np.arange(len(dataset)), collate, stack
+        self._checked = False
         while type(dataset) is Subset:
             indices = np.asarray(dataset.indices, dtype=np.int64)
             self._numbers, dataset = indices[self._numbers], dataset.dataset
         plain = type(dataset).__getitem__ is TensorDataset.__getitem__
         self._dataset, self.tensors = dataset, dataset.tensors if plain else None
-        if collate is not None and stack and len(self):
-            for size in (1, 2):  # one size alone could equal the length of a sequence
-                _by_node(collate(self._items(self._numbers[:1]) * size), (1, size))
+        if stack and len(self):
+            self._check_batch_first()
 
     def __len__(self) -> int:
         return len(self._numbers)
@@ -70,9 +72,24 @@ class Rows:
 
     def batch(self, rows: np.ndarray) -> Any:
         """The (nodes, b) rows: stacked, or with `collate` and without `stack` a batch for each node."""
+        if self._collate is None or self._stack:
+            return self._stacked(rows)
+        batches = [self._collate(self._items(own)) for own in self._numbers[rows]]
+        has_parts = batches and isinstance(batches[0], tuple | list)
+        return NodeBatches(batches, partial(self._stacked_parts, rows)) if has_parts else batches
+
+    def _stacked_parts(self, rows: np.ndarray) -> Any:
+        self._check_batch_first()
+        return self._stacked(rows)
+
+    def _check_batch_first(self) -> None:
+        if self._collate and not self._checked:
+            for size in (1, 2):  # one size alone could equal the length of a sequence
+                _by_node(self._collate(self._items(self._numbers[:1]) * size), (1, size))
+            self._checked = True
+
+    def _stacked(self, rows: np.ndarray) -> Any:
         numbers = self._numbers[rows]
-        if self._collate is not None and not self._stack:
-            return [self._collate(self._items(own)) for own in numbers]
         if self.tensors is not None and self._collate is None:
             index = torch.from_numpy(numbers.ravel())
             return tuple(t.index_select(0, index.to(t.device)).unflatten(0, rows.shape) for t in self.tensors)
@@ -161,8 +178,9 @@ def _by_node(batch: Any, shape: tuple[int, ...], kept: int | None = None) -> Any
             return None
         got = f"a tensor of shape {tuple(part.shape)}" if isinstance(part, Tensor) else type(part).__name__
         raise ValueError(
-            f"stack=True needs tensors with a row for each item, but collate_fn gave {got} for "
-            f"{nodes * size} item(s): put the batch first, or leave out stack=True for a batch per node"
+            f"stacking needs tensors with a row for each item, but collate_fn gave {got} for "
+            f"{nodes * size} item(s): put the batch first, or take a batch per node: leave out "
+            "stack=True, and do not unpack it"
         )
 
     tree = containers.opened(batch, containers.is_mapping)

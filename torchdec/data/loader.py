@@ -38,9 +38,10 @@ class NodeLoader:
         partition, alpha: as for `td.data.partition`. Where items are mappings, also the key of their id.
         seed: of the partition and the order. Defaults to the network's.
         targets: the labels to partition by. Default: `dataset.targets`, else the items' own.
-        collate_fn: makes one node's batch from its items. The loader then yields lists, an entry per node.
+        collate_fn: makes one node's batch from its items. The loader then yields lists, an entry per node,
+            which `for x, y in loader` unpacks into the parts that `stack` would give.
         stack: call `collate_fn` on all local nodes' items at once, and yield its result with the node axis,
-            so that `for x, y in loader` works. It must pad to a common shape, with the batch first.
+            also if that is a mapping. It must pad to a common shape, with the batch first.
 
     Attributes:
         shards: the row numbers of each of the m nodes.
