@@ -84,6 +84,11 @@ def test_words_among_measurements_are_missing(dealt, words):
     assert all(repr(word.lower()) in data.said for word in words)
 
 
+def test_words_among_quantities_are_missing(dealt):
+    data = dealt({"v": ["not weighed"] * 12 + [f"{v} kg" for v in VALUES[:12]], **FILLER})
+    assert_allclose(first_feature(data), np.sort([*VALUES[:12], *[VALUES[:12].mean()] * 12]))
+
+
 @pytest.mark.parametrize(
     ("name", "cells", "reason", "keeper"),
     [
@@ -118,6 +123,9 @@ def test_whole_measurements_stay_numbers(dealt, name, cells):
         (["NA", "EU", None], {}, 3),
         (["01010", "50505", "90909"], {}, 3),
         (["0", "1", "2", "3+"], {}, 4),
+        (["20-45-77", "10-11-12", "60-16-13"], {}, 3),
+        (["4WD", "FWD", "RWD"], {}, 3),
+        (["0.5", "low", "high"], {}, 3),
         (["1st", "2nd", "3rd"], {}, 3),
         (["5 kg", "5 g", "7 kg"], {}, 3),
         (["1.2.3", "1.2.10", "2.0.1"], {}, 3),

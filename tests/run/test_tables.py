@@ -72,6 +72,11 @@ def test_an_mlp_regresses_a_curve_far_from_zero():
     assert Regressor(model="mlp", nodes=2, steps=2).fit(X, Y > 0).predict(X).dtype == float
 
 
+def test_an_outlying_row_does_not_blow_up_an_mlp():
+    x = np.r_[X[1:], [[0, 0, 100]]]
+    assert train(x, np.roll(Y, -1), model="mlp", scale="none", nodes=1, steps=50).summary["rmse"] < 1000
+
+
 def test_gaps_in_an_array_are_filled_and_a_sparse_one_is_not_scaled():
     gaps = np.where(np.eye(80, 3), np.nan, X)
     filled = np.where(np.isnan(gaps), np.nanmean(gaps, axis=0), gaps)

@@ -19,6 +19,7 @@ from torchdec.problems.base import Evaluation, Problem, average_and_spread
 ImageShape = tuple[int, int, int]
 
 HIDDEN = 64
+HUBER = 3.0  # errors up to this count squared; beyond, one outlying row would blow up a step
 CHANNELS = (16, 32)
 VALUES_AT_ONCE = 2**20  # of input, in a pass over all rows; the activations follow
 
@@ -40,7 +41,7 @@ def build_module(model: str, features: int, classes: int, image_shape: ImageShap
 class Neural(Problem):
     """f_i(x) = (m/N) Σ_j cross-entropy of row j + l2/2 |x|² over node i's rows, in float32.
 
-    One that `regresses` has a single output, and half its squared error in place of the cross-entropy.
+    One that `regresses` has a single output, and Huber's loss in place of the cross-entropy.
 
     Attributes:
         x: all the module's parameters side by side, of shape (k, d). The network's seed decides the start.
@@ -154,7 +155,7 @@ class Neural(Problem):
     def _row_losses(self, scores: Tensor, targets: Tensor) -> Tensor:
         """Axis 1 holds the outputs."""
         if self.classes == 1:
-            return (scores[:, 0] - targets).square() / 2
+            return F.huber_loss(scores[:, 0], targets.to(scores), reduction="none", delta=HUBER)
         return F.cross_entropy(scores, targets, reduction="none")
 
     def _scores(

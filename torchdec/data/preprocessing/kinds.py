@@ -107,15 +107,17 @@ class Judge:
         form, count = max(sorted(forms.items()), key=lambda pair: pair[1], default=("", 0))
         if count < numbers or not count:
             form, count, values = "", 0, len(column.union("values"))
+            measured = values > 2 and column.total("fractions")
             varied = values > 2 and 2 * values > numbers > words
-            if nominal or not (
-                numbers and (forced or varied or values > FEW_VALUES or column.total("fractions"))
-            ):
+            if nominal or not (numbers and (forced or varied or values > FEW_VALUES or measured)):
                 return None
         elif nominal and form != "date":
             return None
         rest = set().union(*self.survey(lambda table: _other_words(self.pick(table)[name], form)))
-        few = len(rest) <= _FEW_WORDS and not (form and any(map(_form, rest)))
+        few = len(rest) <= _FEW_WORDS
+        if form:  # beside FWD and RWD, 4WD is no quantity
+            values = len(column.union("some words") - rest)
+            few &= (values > FEW_VALUES or 2 * values > count > 2) and not any(map(_form, rest))
         rare = 10 * (words - count) <= numbers + words
         if not (forced or few or rare or (not form and column.total("fractions") and words < numbers)):
             return None
@@ -189,7 +191,7 @@ def _profile(column: Column) -> dict[str, Any]:
         "fractions": fractions,
         "counter": not fractions and counts_rows(numbers),
         "padded": not words and bool(_PADDED.search(f"{SEPARATOR}{text}{SEPARATOR}")),
-        "some words": set(sorted(words)[: FEW_VALUES + 1]),
+        "some words": set(sorted(words)[: FEW_VALUES + 1 + _FEW_WORDS]),
         "rising": bool((numbers[1:] > numbers[:-1]).all()),
         "forms": forms,
         "orders": {
@@ -215,6 +217,9 @@ def _form(word: str) -> str:
     """Is "date", "duration", a unit after a blank, or nothing."""
     if len(word) > 50:
         return ""
+    if found := DAY_AND_MONTH.fullmatch(word):  # or a code, like 20-45-77
+        low, high = sorted((int(found[1]), int(found[3])))
+        return "date" if 1 <= low <= 12 and high <= 31 else ""
     if DATE.fullmatch(word):
         return "date"
     quantity = QUANTITY.fullmatch(word)

@@ -2,11 +2,13 @@
 
 import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
+from dateutil import parser
 
 from torchdec.common.text import fold
 from torchdec.data.readers.numerals import parse_columns
@@ -84,16 +86,16 @@ class Reading:
         if not DATE.fullmatch(cell):
             return math.nan
         try:
-            moment = datetime.fromisoformat(cell.upper())
-        except ValueError:
-            from dateutil import parser
+            moment = self._moment(cell)
+            return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH).total_seconds() / 86_400
+        except (ValueError, OverflowError):
+            return math.nan
 
-            day_first = self.day_first and bool(DAY_AND_MONTH.fullmatch(cell))
-            try:
-                moment = parser.parse(cell.upper(), default=datetime(1970, 1, 1), dayfirst=day_first)
-            except (ValueError, OverflowError):
-                return math.nan
-        return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH).total_seconds() / 86_400
+    def _moment(self, cell: str) -> datetime:
+        with suppress(ValueError):  # the usual case, and far quicker
+            return datetime.fromisoformat(cell.upper())
+        day_first = self.day_first and bool(DAY_AND_MONTH.fullmatch(cell))
+        return parser.parse(cell.upper(), default=datetime(1970, 1, 1), dayfirst=day_first)
 
 
 def unit_of(quantity: re.Match[str]) -> str:
