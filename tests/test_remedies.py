@@ -1,6 +1,6 @@
 """Advice that a message gives must work. Each case makes its mistake, or with `mended` follows the advice.
 
-Remedies that need real ranks or a longer story are tested beside their subject.
+More are in tests/remedies. Those that need real ranks or a longer story are tested beside their subject.
 """
 
 import pytest
@@ -33,7 +33,7 @@ def remedy(*advice):
 @pytest.mark.parametrize(("case", "number", "advice"), CASES)
 def test_the_advice_is_given_and_works(case, number, advice):
     torch.manual_seed(0)
-    with pytest.raises((ValueError, TypeError, RuntimeError)) as told:
+    with pytest.raises((ValueError, TypeError, RuntimeError, Warning)) as told:
         case(0)
     assert advice in str(told.value)
     assert_close(*case(number), rtol=1e-3, atol=1e-3, check_dtype=False)

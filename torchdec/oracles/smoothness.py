@@ -73,7 +73,9 @@ def estimate_smoothness(
             steepest = slopes.maximum(path_slopes).nan_to_num(math.inf, math.inf)
             largest = max(largest, _checked(float(net.maximum(steepest))))
             if k == -1 and not largest:
-                raise ValueError("the loss has no curvature at these parameters: pass lr= or smoothness=")
+                raise ValueError(
+                    "the loss has no curvature at these parameters: give the optimizer lr= or smoothness="
+                )
         return MARGIN * largest
 
 

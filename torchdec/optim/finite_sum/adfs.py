@@ -44,7 +44,10 @@ class ADFS(Method):
                 "Ridge(...), or use AccVREXTRA, which needs only a closure"
             )
         if problem.net is not net or problem.x.shape[1] != self._flat.width:
-            raise ValueError("ADFS's problem has another network or other parameters: pass problem.groups()")
+            raise ValueError(
+                "ADFS's problem has another network or other parameters: "
+                "pass problem.groups() and problem.net"
+            )
         if problem.prox:
             raise ValueError("ADFS cannot handle the problem's l1 term: use NIDS or DAPG")
         L, self.mu = curvature(problem.smoothness, problem.strong_convexity, strong=True)

@@ -45,7 +45,9 @@ class SaddleVR(ClosureMethod, SaddleMethod):
         step, self.batch_size, self.chance = monotone_step(lr, smoothness, strong_convexity, 1 / 4), 0, 0.0
         if batch_size is not None:
             if not strong_convexity:
-                raise ValueError("with batches SaddleVR needs strong_convexity above 0: or use MirrorProx")
+                raise ValueError(
+                    "with batches SaddleVR needs strong_convexity above 0: pass it, or use MirrorProx"
+                )
             self.batch_size, sizes = count("batch_size", batch_size), row_counts(rows, net)
             self._rows = torch.tensor(sizes[net.local_nodes.start : net.local_nodes.stop])[:, None]
             self.chance = min(batch_size / int(sizes.max()), 1 / 8)
