@@ -15,7 +15,7 @@ import torchdec as td
 from tests.commands import refusal, result_of
 from tests.remedies.advice import remedy, table
 from tests.test_remedies import loader, ring, solved
-from torchdec.run import plots
+from torchdec.run import barycenter_files, plots
 
 X = np.arange(12.0)[:, None]
 CLASSES = np.arange(12) // 6
@@ -25,8 +25,8 @@ QUICK = {"nodes": 2, "steps": 2, "progress": False}
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for picture in ("convergence", "comparison"):  # they would take most of the time
-        monkeypatch.setattr(plots, picture, lambda *_: None)
+    for module, picture in ((plots, "convergence"), (plots, "comparison"), (barycenter_files, "_draw")):
+        monkeypatch.setattr(module, picture, lambda *_: None)  # drawing would take most of the time
 
 
 @remedy("leave out partition=")
