@@ -12,9 +12,9 @@ from transformers import GPT2Config, GPT2LMHeadModel, Trainer, TrainingArguments
 import torchdec as td
 from torchdec.integrations.transformers import GossipTrainer
 
-LENGTH, STEPS = 64, 200
+LENGTH, STEPS = 64, 1200
 TRAINERS = {
-    "alone": (partial(GossipTrainer, wrap=partial(td.optim.Gossip, period=10**9)), 40),
+    "alone": (partial(GossipTrainer, wrap=partial(td.optim.Gossip, period=10**9)), 150),
     "ddp": (Trainer, STEPS),
     "gossip": (GossipTrainer, STEPS),
 }
@@ -25,13 +25,16 @@ def measure(kind, steps, folder):
     passages = [{"input_ids": x, "labels": x} for x in text.unfold(0, LENGTH, LENGTH)]
     cut = len(passages) * 19 // 20
     torch.manual_seed(0)
-    sizes = {"vocab_size": 256, "n_positions": LENGTH, "n_embd": 192, "n_layer": 4, "n_head": 4}
-    model = GPT2LMHeadModel(GPT2Config(**sizes, bos_token_id=0, eos_token_id=0))
+    sizes = {"vocab_size": 256, "n_positions": LENGTH, "n_embd": 128, "n_layer": 2, "n_head": 4}
+    dropout = dict.fromkeys(("resid_pdrop", "embd_pdrop", "attn_pdrop"), 0.0)
+    model = GPT2LMHeadModel(
+        GPT2Config(**sizes, **dropout, activation_function="gelu", bos_token_id=0, eos_token_id=0)
+    )
     arguments = TrainingArguments(
         folder,
         max_steps=steps,
-        learning_rate=1e-3,
-        warmup_steps=20,
+        learning_rate=8e-3,
+        warmup_steps=STEPS // 4,
         per_device_train_batch_size=8,
         save_strategy="no",
         use_cpu=True,

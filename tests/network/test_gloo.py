@@ -1,6 +1,8 @@
 """Real processes on loopback, all in one launch of three ranks."""
 
 import os
+import tempfile
+from pathlib import Path
 
 import pytest
 import torch
@@ -125,7 +127,7 @@ SETTINGS |= {"oracle": "two-point", "radius": 0.1}  # so that rows and direction
 
 
 def ranks_run():
-    folder = shared_folder()
+    folder = Path(td.Network("ring").transport.gather_objects(tempfile.mkdtemp())[0])  # it outlasts the launch
     return Run(load_config(out=str(folder), **SETTINGS)).execute(), folder
 
 

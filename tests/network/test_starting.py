@@ -168,6 +168,7 @@ def test_arrays_arrive_as_they_left(array):
 def test_nothing_from_another_rank_is_unpickled():
     with pytest.raises(TypeError, match=r"only plain data travels.*PosixPath"):
         plain.encode([ROOT])
+    assert [plain.or_text(value) for value in ((1, "a"), torch.tensor(0.5))] == [(1, "a"), "tensor(0.5000)"]
     sources = "".join(path.read_text() for path in (ROOT / "torchdec").rglob("*.py"))
     pickling = ("import pickle", "gather_object(", "_object_list(", "weights_only=False", "allow_pickle=True")
     assert [call for call in pickling if call in sources] == []

@@ -32,6 +32,15 @@ def decode(message: bytes) -> Any:
     return json.loads(message, object_hook=build)
 
 
+def or_text(value: Any) -> Any:
+    """The value if it can travel, else its `repr`."""
+    try:
+        _tagged(value)
+    except TypeError:
+        return repr(value)
+    return value
+
+
 def _tagged(value: Any) -> Any:
     match value:
         case np.generic():

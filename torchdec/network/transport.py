@@ -7,6 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from torchdec.network import plain
 from torchdec.network.placement import Route
 
 Arrival = Callable[[], list[Tensor]]
@@ -51,7 +52,9 @@ class Transport:
 
     def agree(self, facts: dict[str, Any]) -> None:
         """Fail on every rank, naming the first fact on which two ranks differ."""
-        first, *others = self.gather_objects(facts)
+        if self.ranks == 1:
+            return
+        first, *others = self.gather_objects({key: plain.or_text(value) for key, value in facts.items()})
         for rank, other in enumerate(others, start=1):
             for key in {**first, **other}:
                 if first.get(key) != other.get(key):

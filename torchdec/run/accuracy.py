@@ -29,7 +29,8 @@ def regularize(config: Config, problem: Problem, row: Row, notes: list[str], *, 
         if row.oracle not in ("gradient", "optimizer") or (row.oracle == "optimizer" and row.clients):
             raise ValueError(f"{row.name} has no use for --epsilon here: leave it out, and give --rounds")
         if row.oracle == "gradient" and (problem.l2 or not problem.convex):
-            raise ValueError("--epsilon goes with --batch-policy accuracy or with --l2 0: or use --tol")
+            policy = "with --batch-policy accuracy or " * bool(row.batch_rule)
+            raise ValueError(f"--epsilon goes {policy}with --l2 0: or use --tol")
         notes.append(f"{row.name} needs no regularization, so --epsilon does not apply to it")
 
 

@@ -97,7 +97,8 @@ def _check(config: Config, problem: Problem, row: Row) -> None:
     if size and not row.takes_batches:
         cause = "chooses the rows itself" if row.oracle == "closure" else f"needs an exact {row.oracle}"
         able = table.first(lambda o: (o.oracle, o.saddle) == (row.oracle, row.saddle) and o.takes_batches)
-        raise ValueError(f"{row.name} {cause}: leave out --batch-size, or use {able}")
+        model = " with --model ridge" * (row.oracle == "conjugate" and config.model != "ridge")
+        raise ValueError(f"{row.name} {cause}: leave out --batch-size, or use {able}{model}")
     if growing and row.oracle in ("closure", "conjugate"):
         raise ValueError(f"{row.name} sizes its own batches: leave out --batch-policy")
     if for_accuracy(config) and not row.batch_rule:

@@ -49,6 +49,8 @@ class ACSA(DualDescent):
     @property
     def planned_steps(self) -> int:
         """The calls of `step()` that the budget takes, with the one that gives the answer."""
+        if self.budget is None:
+            raise AttributeError(f"{type(self).__name__} has no planned_steps without a budget: it goes on")
         return sum(self.lengths) + 1
 
     def _unbudgeted_steps(self) -> int:
