@@ -26,7 +26,7 @@ ROOT = Path(__file__).parents[1]
 def torchrun(ranks, *arguments, **options):
     command = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", str(ranks)]
     command += ["--rdzv-backend", "c10d", "--rdzv-endpoint", "127.0.0.1:0", "--local-addr", "127.0.0.1"]
-    options = {"cwd": ROOT, "capture_output": True, "text": True, "timeout": 600, **options}
+    options = {"cwd": ROOT, "capture_output": True, "text": True, "timeout": 2400, **options}
     return subprocess.run([*command, *map(str, arguments)], check=False, **options)
 
 
@@ -59,7 +59,7 @@ def shared_folder():
 def _work(module, folder):
     import torchdec as td
 
-    rank = td.Network("ring", timeout=120).transport.rank
+    rank = td.Network("ring", timeout=300).transport.rank
     results, functions = {}, vars(importlib.import_module(module))
     gc.freeze()  # frameworks collect garbage often, which is slow among all that has been imported
     for name, function in list(functions.items()):

@@ -41,4 +41,7 @@ def test_a_scaler_steps_an_optimizer_that_unscales_even_after_an_overflow():
 def test_recurrent_layers_and_compiled_functions_keep_their_attributes():
     layer = torch.nn.RNN(1, 1)
     assert layer._flat_weights[0] is layer.weight_ih_l0
-    assert torch.compile(test_the_name_exists, backend="eager")._torchdynamo_orig_callable is test_the_name_exists
+    assert (
+        torch.compile(test_the_name_exists, backend="eager")._torchdynamo_orig_callable
+        is test_the_name_exists
+    )

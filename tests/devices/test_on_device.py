@@ -87,6 +87,7 @@ TOGETHER |= {
     name: lambda device, name=name: generic(device, name, None, shared_folder()) for name in ON_RANKS
 }
 TOGETHER |= {"overlap": partial(plain_model, overlap=True), "tracking": partial(plain_model, track=True)}
+TOGETHER["streaming"] = partial(plain_model, stream=True, period=3, outer_momentum=0.7, wire_dtype=torch.int8)
 
 
 def ranks_together():
@@ -111,6 +112,8 @@ STEPS = {  # the graph, Gossip's options, and the most launches
     "bfloat16": ("ring", {"overlap": True, "wire_dtype": torch.bfloat16}, 40),
     "scaled": ("one-peer-exponential", {"overlap": True}, 40),
     "server": ("server", {}, 40),
+    "int8": ("one-peer-exponential", {"overlap": True, "wire_dtype": torch.int8}, 40),
+    "streamed": ("one-peer-exponential", {"stream": True, "period": 3, "outer_momentum": 0.7}, 40),
     "track": ("ring", {"track": True, "overlap": True}, 80),
     "track on a server": ("server", {"track": True, "overlap": True}, 80),
     "track with unused": ("one-peer-exponential", {"track": True}, 80),

@@ -12,12 +12,15 @@ from torch import nn
 
 import torchdec as td
 from tests.optim.deep.models import one_peer, vector
+from tests.optim.deep.streamed import Mixer
 from tests.ranks import shared_folder
 
 NODES, BATCH, RATE, CLIP = 4, 4, 0.02, 0.5
 ROWS = torch.randn(96, 4, generator=torch.Generator().manual_seed(0))
+STREAMED = {"period": 2, "stream": True, "outer_momentum": 0.7, "wire_dtype": torch.int8}
 METHODS = {
     "gossip": {},
+    "streamed": {"wrap": partial(td.optim.Gossip, **STREAMED)},
     "fedavg": {"topology": "server", "wrap": partial(td.optim.FedAvg, local_steps=4)},
     "diloco": {
         "topology": "server",
@@ -63,6 +66,7 @@ def recurrence(seen, method, *, accumulate=2):
     optimizers = [adamw(model.parameters()) for model in models]
     trained = [optimizer.param_groups[0]["params"] for optimizer in optimizers]
     server, momentum = vector(trained[0]), 0
+    stream = Mixer(one_peer(NODES), server.repeat(NODES, 1), **STREAMED)
     for step in range(len(seen[0]) // accumulate):
         before = torch.stack(list(map(vector, trained)))
         for model, optimizer, batches in zip(models, optimizers, seen, strict=True):
@@ -75,6 +79,8 @@ def recurrence(seen, method, *, accumulate=2):
         rows = torch.stack(list(map(vector, trained)))
         if method == "gossip":
             rows += one_peer(NODES)[step % 2].float() @ before - before
+        elif method == "streamed":
+            rows = stream(rows)
         elif method == "fedavg" and step % 4 == 3:
             rows[:] = rows.mean(0)
         elif method == "diloco" and step % 2 == 1:

@@ -87,7 +87,7 @@ def test_training_follows_the_recurrence_and_shows_the_mean(name, method):
         close(run.saved, values(mean))
         close(getattr(run, "own", values(node)), values(node))
         assert run.scores[-1] == pytest.approx(mean(ROWS)["loss"].item(), rel=1e-5)
-        assert run.rounds == {"gossip": 7, "fedavg": 1, "diloco": 3}[method]
+        assert run.rounds == {"gossip": 7, "streamed": 6, "fedavg": 1, "diloco": 3}[method]
 
 
 @pytest.mark.parametrize("name", SCRIPTS)
@@ -104,6 +104,7 @@ def test_the_logger_gets_consensus_error_rounds_and_bytes(name):
 RESUMED = {
     "tracking in bfloat16": {"half": True, "wrap": partial(td.optim.Gossip, overlap=True, track=True)},
     "diloco": METHODS["diloco"],
+    "streamed": METHODS["streamed"],
 }
 
 

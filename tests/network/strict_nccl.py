@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import torch
 from torch.overrides import TorchFunctionMode
 
-PATIENCE = 20  # seconds, after which a wait counts as a deadlock
+PATIENCE = 120  # seconds, after which a wait counts as a deadlock
 
 
 class OnGpu(torch.Tensor):

@@ -127,7 +127,9 @@ SETTINGS |= {"oracle": "two-point", "radius": 0.1}  # so that rows and direction
 
 
 def ranks_run():
-    folder = Path(td.Network("ring").transport.gather_objects(tempfile.mkdtemp())[0])  # it outlasts the launch
+    folder = Path(
+        td.Network("ring").transport.gather_objects(tempfile.mkdtemp())[0]
+    )  # it outlasts the launch
     return Run(load_config(out=str(folder), **SETTINGS)).execute(), folder
 
 

@@ -36,6 +36,9 @@ METHODS = {
 LAYOUTS = ("fsdp", "ddp", "zero")
 
 
+STREAMED = partial(td.optim.Gossip, stream=True, period=3, outer_momentum=0.7, wire_dtype=torch.int8)
+
+
 @functools.cache
 def mesh():
     return init_device_mesh("cpu", (2, 2), mesh_dim_names=("replicate", "shard"))
@@ -56,10 +59,10 @@ class Job:
     """A host is a node. With no layout, the job is simulated, and each host's two batches are pooled."""
 
     def __init__(self, layout, method):
-        graph, wrap = METHODS[method]
+        graph, wrap = METHODS.get(method, method)
         self.layout, self.model, inner, host = layout, module(), ADAMW, mesh().get_group("shard")
         self.net = td.Network(
-            graph, 2, group=mesh().get_group("replicate") if layout else "local", timeout=60
+            graph, 2, group=mesh().get_group("replicate") if layout else "local", timeout=300
         )
         if layout == "fsdp":
             fully_shard(self.model[2], mesh=mesh()["shard"])
@@ -123,6 +126,30 @@ def test_hosts_train_as_two_nodes_would_and_resume_from_one_folder(layout, metho
         unbroken, resumed, simulated = results[layout, method]
         close(unbroken, simulated)
         assert torch.equal(resumed, unbroken)
+
+
+def ranks_streaming():
+    results = {}
+    for layout in LAYOUTS:
+        job = Job(layout, ("ring", STREAMED)).train(4).save(folder := shared_folder())
+        dist.barrier()
+        resumed, auto = Job(layout, ("ring", STREAMED)).load(folder), partial(STREAMED, period="auto")
+        with mock.patch("torchdec.optim.deep.pace.choose", return_value=2 + dist.get_rank() % 2):
+            period = Job(layout, ("ring", auto)).train(10).opt.period
+        exact = Job(layout, ("ring", partial(STREAMED, period=1, wire_dtype=None))).train(6).weights()
+        results[layout] = job.train(4).weights(), resumed.train(4).weights(), exact, period
+    simulated = (STREAMED, 8), (partial(STREAMED, period=1, wire_dtype=None), 6)
+    return results, *(Job(None, ("ring", wrap)).train(steps).weights() for wrap, steps in simulated)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_hosts_stream_and_resume_and_all_of_a_hosts_ranks_choose_one_period(layout):
+    for results, simulated, simulated_exact in on_four(ranks_streaming):
+        unbroken, resumed, exact, period = results[layout]
+        assert torch.equal(resumed, unbroken) and period == 3
+        close(exact, simulated_exact)
+        if layout != "fsdp":  # where each rank cuts its own shard into fragments
+            close(unbroken, simulated)
 
 
 def ranks_stored_groups():

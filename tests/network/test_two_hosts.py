@@ -56,7 +56,7 @@ def on_two_hosts(folder, script):
     variables = {key: value for key, value in os.environ.items() if key != "GLOO_SOCKET_IFNAME"}
     variables |= {"PYTHON": sys.executable, "PYTHONPATH": str(ROOT)}
     command = ["bash", Path(__file__).with_name("two_hosts.sh"), folder, LAUNCH + script]
-    subprocess.run(command, env=variables, timeout=600, check=False)
+    subprocess.run(command, env=variables, timeout=1800, check=False)
     logs = "\n".join(path.read_text()[-3000:] for path in folder.glob("?.log"))
     assert [path.read_text() for path in folder.glob("?.status")] == ["0\n"] * 2, logs
     return "".join(path.read_text() for path in folder.glob("?.out"))

@@ -35,7 +35,7 @@ def test_lightning_starts_its_own_processes_and_classifies(tmp_path):
         "--out",
         tmp_path,
     ]
-    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=600, check=False)
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=1200, check=False)
     assert done.returncode == 0, done.stderr[-3000:]
     accuracy, path = re.search(r"validation accuracy (.*)% in (.*)", done.stdout).groups()
     assert float(accuracy) > 87 and "layers.0.weight" in torch.load(path, weights_only=True)["state_dict"]

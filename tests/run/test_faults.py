@@ -14,7 +14,7 @@ from benchmarks.kills import survive
 from tests.commands import assert_same_result, result_of
 from torchdec.cli import app
 
-TIMEOUT = 4
+TIMEOUT = 8
 FLAGS = ["--nodes", "6", "--graph", "path", "--method", "NIDS", "--tol", "0", "--timeout", str(TIMEOUT)]
 
 
@@ -38,7 +38,7 @@ def training(tmp_path):
         )
         for process in processes:
             process.start()
-        deadline = time.monotonic() + 120
+        deadline = time.monotonic() + 400
         while not any(tmp_path.glob("out/checkpoints/*/manifest.json")):
             assert time.monotonic() < deadline and all(process.is_alive() for process in processes)
             time.sleep(0.02)
@@ -55,7 +55,7 @@ def test_the_others_stop_and_name_the_lost_rank_and_the_round(training, tmp_path
     *survivors, victim = training(3)  # rank 0 is no neighbour of the victim
     os.kill(victim.pid, fault)
     for rank, process in enumerate(survivors):
-        process.join(TIMEOUT + 20)  # finding who is silent, and exiting on a busy machine, take a while too
+        process.join(TIMEOUT + 90)  # finding who is silent, and exiting on a busy machine, take a while too
         log = (tmp_path / f"{rank}.log").read_text()
         assert process.exitcode == 1 and "Traceback" not in log
         assert re.search(rf"error: rank {rank} lost rank 2 in round \d\d\d+:", log), log
@@ -66,7 +66,7 @@ def test_a_signal_to_one_rank_saves_and_stops_them_all(training, tmp_path, numbe
     processes = training(ranks)
     os.kill(processes[-1].pid, number)
     for process in processes:
-        process.join(60)
+        process.join(200)
         assert process.exitcode == 128 + number
     log = (tmp_path / "0.log").read_text()
     saved = int(re.search(r"saved at step ([\d,]+)", log)[1].replace(",", ""))

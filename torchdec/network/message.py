@@ -88,30 +88,37 @@ class Message:
                 self._mix(exchange, batch, batch.of(tensors))
 
     def _mix(self, exchange: Exchange, batch: _Batch, targets: list[Tensor]) -> None:
-        _, wire, dtype, device = batch.kind
+        _, wire, dtype, _ = batch.kind
         run, wide = self._runs[wire]
         first = (batch.start - run.start) // wire.itemsize
         own, others = (rows[:, first : first + batch.width] for rows in exchange.rows(run, wire, wide))
-        pull, share = exchange.links.pull(own, others, torch.promote_types(dtype, torch.float32))
-        if pull is None:
-            return
-        if not pull.is_cpu and pull.dtype != dtype:  # only lists of one dtype are added in one launch
-            pull, share = pull.mul_(share).to(dtype), 1.0
-        pull = pull.to(device)
-        if pull.is_cpu or len(pull) == 1:
-            parts = list(pull.split(batch.widths, 1))
-        else:
-            parts = [pull.new_empty(len(pull), width) for width in batch.widths]
-            torch.split_with_sizes_copy(pull, batch.widths, 1, out=parts)
-        _foreach(torch._foreach_add_, targets, _shaped(parts, targets), alpha=share)
+        add_columns(targets, *exchange.links.pull(own, others, torch.promote_types(dtype, torch.float32)))
 
     def _add_piece(self, kind: _Kind, start: int, piece: tuple[int, slice | None], width: int) -> None:
         last = self._batches[-1] if self._batches else None
-        if last is None or last.kind != kind or last.width + width > _limit(kind.device):
+        if last is None or last.kind != kind or last.width + width > columns_at_a_time(kind.device):
             self._batches.append(last := _Batch(kind, start))
         last.pieces.append(piece)
         last.widths.append(width)
         last.width += width
+
+
+def add_columns(targets: list[Tensor], pull: Tensor | None, share: float) -> None:
+    """Add `share` times a matrix, which may be overwritten, to the tensors whose columns it has."""
+    if pull is None:
+        return
+    if not pull.is_cpu and {t.dtype for t in targets} == {targets[0].dtype} != {pull.dtype}:
+        pull, share = pull.mul_(share).to(targets[0].dtype), 1.0  # one launch takes only lists of one dtype
+    widths = [target.numel() // len(pull) for target in targets]
+    if len({target.device for target in targets}) == 1:
+        pull = pull.to(targets[0].device)
+    if pull.is_cpu or len(pull) == 1:
+        parts = list(pull.split(widths, 1))
+    else:
+        parts = [pull.new_empty(len(pull), width) for width in widths]
+        torch.split_with_sizes_copy(pull, widths, 1, out=parts)
+    parts = [part.to(target.device) for part, target in zip(parts, targets, strict=True)]
+    _foreach(torch._foreach_add_, targets, _shaped(parts, targets), alpha=share)
 
 
 def _shaped(blocks: Sequence[Tensor], likes: Sequence[Tensor]) -> list[Tensor]:
@@ -130,13 +137,13 @@ def _narrower(dtype: torch.dtype, wire: torch.dtype | None) -> torch.dtype:
     return wire if wire and wire.itemsize < dtype.itemsize else dtype
 
 
-def _limit(device: torch.device) -> int:
+def columns_at_a_time(device: torch.device) -> int:
     return CPU_COLUMNS if device.type == "cpu" else DEVICE_COLUMNS
 
 
 def _pieces(tensor: Tensor) -> list[tuple[slice | None, int]]:
     """Spans of axis 1 that are no wider than a batch, each with its number of columns."""
-    width, limit = tensor[0].numel(), _limit(tensor.device)
+    width, limit = tensor[0].numel(), columns_at_a_time(tensor.device)
     if width <= limit:
         return [(None, width)] if width else []
     length = _columns(tensor).shape[1]

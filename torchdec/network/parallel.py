@@ -3,9 +3,10 @@
 import functools
 import gc
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
+import torch
 import torch.distributed as dist
 from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
@@ -35,13 +36,18 @@ def mesh_ranks(parameters: Iterable[Any]) -> set[int]:
 
 def ddp_ranks(parameters: Iterable[Tensor]) -> set[int]:
     """The global ranks that all-reduce these parameters' gradients."""
-    own = set(parameters)
-    return {
-        rank
-        for wrapper in instances(DistributedDataParallel)
-        if hasattr(wrapper, "reducer") and not own.isdisjoint(wrapper.parameters())
-        for rank in dist.get_process_group_ranks(wrapper.process_group)
-    }
+    return {rank for group in _ddp_groups(parameters) for rank in dist.get_process_group_ranks(group)}
+
+
+def largest_in_node(value: int, parameters: Sequence[Tensor]) -> int:
+    """The largest value among the ranks that hold shards or copies of these parameters. All must call it."""
+    if not (dist.is_available() and dist.is_initialized()):
+        return value
+    meshes = dict.fromkeys(p.device_mesh for p in parameters if is_sharded(p))  # type: ignore[attr-defined]
+    largest = torch.tensor(value, device=parameters[0].device)
+    for group in [*(group for mesh in meshes for group in mesh.get_all_groups()), *_ddp_groups(parameters)]:
+        dist.all_reduce(largest, dist.ReduceOp.MAX, group)
+    return int(largest)
 
 
 def zero_ranks(optimizer: Any) -> set[int]:
@@ -123,6 +129,13 @@ def _keep_one_model() -> None:
         return original(planner, all_plans)
 
     DefaultSavePlanner.create_global_plan = planned  # type: ignore[method-assign,assignment]
+
+
+def _ddp_groups(parameters: Iterable[Tensor]) -> list[Any]:
+    own = set(parameters)
+    wrappers = (each for each in instances(DistributedDataParallel) if hasattr(each, "reducer"))
+    groups = {each.process_group for each in wrappers if not own.isdisjoint(each.parameters())}
+    return sorted(groups, key=dist.get_process_group_ranks)
 
 
 def _spans_nodes(ranks: Iterable[int], net: Network) -> bool:

@@ -131,17 +131,24 @@ def _local_optimizer(config: Config, problem: Problem, row: Row, batches: Batche
     settings: dict[str, Any] = {"momentum": MOMENTUM} if name == "momentum" else {}
     if lr is None and name in ("sgd", "momentum", "asgd"):
         lr = _client_lr(problem, batches) if row.clients and problem.convex else _gossip_lr(config, problem)
-        lr *= 1 - settings.get("momentum", 0)
+        lr *= (1 - settings.get("momentum", 0)) * (1 - _outer_momentum(config))
     optimizer = OPTIMIZERS[name](problem.groups(), **settings, **({"lr": lr} if lr else {}))
     notes += ["AdamW adds its weight decay of 0.01 to --l2"] * (name == "adamw")
     notes.append(f"local steps by {name} with lr {optimizer.defaults['lr']:.3g}")
     return optimizer
 
 
+def _outer_momentum(config: Config) -> float:
+    share = config.options.get("outer_momentum", 0)
+    return share if isinstance(share, float) and 0 < share < 1 else 0.0  # Gossip refuses what is wrong
+
+
 def _gossip_lr(config: Config, problem: Any) -> float:
     """1/L or a network's usual step, or less where tracking or a delayed exchange would make it unstable."""
-    net, track, overlap = problem.net, config.options.get("track"), config.options.get("overlap")
-    period = count("period", cast(int, config.options.get("period", 1)))
+    net, options = problem.net, config.options
+    track, overlap = options.get("track"), options.get("overlap") or options.get("stream")
+    period = options["period"] if type(options.get("period")) is int else 1  # Gossip refuses what is wrong
+    period = count("period", cast(int, period))
     if not problem.convex:  # 0.4 is from experiment
         return min(NEURAL_SGD_LR, 0.4 * tracking_step(net, 1, 0, "half") / period) if track else NEURAL_SGD_LR
     L, mu = problem.smoothness, problem.strong_convexity

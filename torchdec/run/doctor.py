@@ -180,7 +180,7 @@ def _links(net: Network, ranks: list[dict[str, Any]]) -> Iterator[Finding]:
             break
         size *= 4
     rate = size / seconds
-    advice = "a large model will wait for this link: gossip with period=, and wire_dtype=torch.bfloat16"
+    advice = "a large model will wait for this link: gossip with stream=True, period='auto' and int8"
     found = f"{8 * rate / 1e6:,.0f} Mbit/s to a neighbour, on the slowest link of a ring"
     yield Finding("bandwidth", found, advice if 8 * rate < 500e6 else None)
 

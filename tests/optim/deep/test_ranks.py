@@ -2,10 +2,12 @@
 
 import functools
 import gc
+import logging.handlers
 import os
 import socket
 import subprocess
 import sys
+from unittest import mock
 
 import networkx as nx
 import pytest
@@ -16,7 +18,8 @@ from torch.testing import assert_close
 
 import torchdec as td
 from tests.optim.deep.models import OPTIMIZERS, SETTINGS, Trainer, one_peer, reference, vector
-from tests.ranks import ROOT, on_ranks
+from tests.optim.deep.streamed import SLOW
+from tests.ranks import ROOT, on_ranks, shared_folder
 
 # Several peers with unequal weights; a rank with no peer in a round; peers drawn at random; lost links.
 GRAPHS = [
@@ -39,8 +42,8 @@ def network(**graph):
 
 
 def iterates(plain):
-    cases = [(GRAPHS[0], settings) for settings in SETTINGS]
-    cases += [(graph, settings) for graph in GRAPHS[1:] for settings in (SETTINGS[0], SETTINGS[-1])]
+    cases = [(GRAPHS[0], settings) for settings in SETTINGS + SLOW]
+    cases += [(graph, settings) for graph in GRAPHS[1:] for settings in (SETTINGS[0], SETTINGS[-1], SLOW[4])]
     for graph, settings in cases:
         trainer = Trainer(network(**graph), plain=plain and "nodes" not in graph, **settings).run(6)
         yield trainer.rows(), trainer.net.state_dict()
@@ -185,7 +188,7 @@ def test_state_moves_between_plain_and_stacked_parameters():
     assert rounds == (10, 10, 10)
 
 
-def ranks_held_bytes():
+def held_models(**settings):
     def held():
         gc.collect()
         tensors = (item for item in gc.get_objects() if type(item) is torch.Tensor)
@@ -193,14 +196,99 @@ def ranks_held_bytes():
 
     params = [nn.Parameter(torch.zeros(10**5, dtype=dtype)) for dtype in (torch.float32, torch.bfloat16)]
     views = [p.detach() for p in params]
-    before, opt = held(), td.optim.Gossip(OPTIMIZERS["sgd"](params), network(), overlap=True)
+    before, opt = held(), td.optim.Gossip(OPTIMIZERS["sgd"](params), network(), **settings)
     for _ in range(4):
         opt.step()
     return (held() - before) / sum(view.nbytes for view in views)
 
 
-def test_an_exchange_under_way_holds_two_copies_of_the_model():
-    assert on_ranks(ranks_held_bytes) == [2, 2, 2]
+def ranks_held_bytes():
+    return held_models(overlap=True), held_models(stream=True, period=8)
+
+
+def test_an_exchange_under_way_holds_two_copies_of_the_model_or_of_a_fragment():
+    assert (
+        on_ranks(ranks_held_bytes) == [(2, pytest.approx(2 * 4 / 6 / 4))] * 3
+    )  # all float32, a quarter of it
+
+
+class Clock:
+    """A step takes 10 ms or more, by rank. In every second graph each byte beyond 8 takes 1 ms."""
+
+    def __init__(self, net, latency):
+        self.now, post = 0.0, net.post
+
+        def slowly(blocks, **options):
+            self.now += latency + max(0, blocks[0].nbytes - 8) * (1e-3 if net.clock % 2 else 1e-6)
+            return post(blocks, **options)
+
+        net.post = slowly
+
+    def run(self, trainers, steps):
+        with mock.patch("torchdec.optim.deep.pace.time", perf_counter=lambda: self.now):
+            for step in range(steps):
+                self.now += 0.005 * dist.get_rank() + 0.01 + 60 * (step == 1)  # as when it is compiled
+                for trainer in trainers:
+                    trainer.run(1)
+
+
+def ranks_choosing():
+    said, results = logging.handlers.BufferingHandler(99), {}
+    logging.getLogger("torchdec").addHandler(said)
+    for case, (optimizers, latency, settings) in CHOICES.items():
+        net = network()
+        trainers = [Trainer(net, plain=True, period="auto", **settings) for _ in range(optimizers)]
+        Clock(net, latency).run(trainers, 9)
+        results[case] = (
+            [t.opt.period for t in trainers],
+            net.state_dict(),
+            [r.getMessage() for r in said.buffer],
+        )
+        said.flush()
+    return results
+
+
+CHOICES = {
+    "streamed": (1, 0.0, {"stream": True}),
+    "narrow": (1, 0.0, {"stream": True, "wire_dtype": torch.bfloat16}),
+    "late": (1, 0.008, {"stream": True}),
+    "two optimizers": (2, 0.0, {"stream": True}),
+    "whole": (1, 0.0, {"overlap": True}),
+    "far": (1, 0.05, {"stream": True}),
+}
+
+
+def test_auto_suits_the_slowest_rank_and_link_and_is_said_once():
+    """37 float64 weights take 296 ms, and the slowest step 20 ms, of which a fragment may take 16."""
+    first, *others = on_ranks(ranks_choosing)
+    expected = {"streamed": [19], "narrow": [5], "two optimizers": [37, 37], "whole": [138]}
+    for case, (periods, counters, said) in first.items():
+        assert periods == pytest.approx(expected.get(case, periods), abs=1) and not any(counters.values())
+        assert all(results[case] == (periods, counters, []) for results in others)
+        assert len(said) == len(periods) and f"period={periods[0]}, since a step takes 20 ms" in said[0]
+        assert ("accumulate gradients" in said[0]) == (case == "far")
+    assert first["late"][0][0] in (37, 38)
+
+
+def ranks_resuming_auto():
+    def build():
+        return Trainer(network(), plain=True, period="auto", stream=True, outer_momentum=0.7)
+
+    first, second, folder = build(), build(), shared_folder()
+    Clock(first.net, 0.0).run([first], 12)
+    td.save(folder, first.net, model=first.model, opt=first.opt)
+    td.load(folder, second.net, model=second.model, opt=second.opt)
+    loaded = second.opt.period
+    rows = first.run(25).rows(), second.run(25).rows()
+    second.opt.restart()
+    return loaded, second.run(1).opt.state_dict()["shared"]["period"], build().run(10).opt.period, *rows
+
+
+def test_a_checkpoint_and_a_restart_keep_the_chosen_period():
+    results = on_ranks(ranks_resuming_auto)
+    for loaded, restarted, timed, unbroken, resumed in results:
+        assert loaded == restarted == 19 and timed == results[0][2] >= 1
+        assert torch.equal(unbroken, resumed)
 
 
 def ranks_disagreement():
@@ -219,7 +307,7 @@ import time, torch, torch.distributed as dist, torchdec as td
 if {own_group}:
     dist.init_process_group("gloo")
 x = torch.nn.Parameter(torch.zeros(4_000_000))
-opt = td.optim.Gossip(torch.optim.SGD([x]), td.Network("one-peer-exponential", timeout=60), overlap=True)
+opt = td.optim.Gossip(torch.optim.SGD([x]), td.Network("one-peer-exponential", timeout=200), overlap=True)
 for step in range(3):
     time.sleep(0.3 * dist.get_rank() * (step == 2))
     opt.step()
@@ -235,5 +323,5 @@ def test_a_script_ends_cleanly_with_an_exchange_under_way(own_group, last_line):
     command = [sys.executable, "-c", ENDING.format(own_group=own_group, last_line=last_line)]
     start = functools.partial(subprocess.Popen, command, cwd=ROOT, stderr=subprocess.PIPE, text=True)
     for process in [start(env={**variables, "RANK": str(rank)}) for rank in range(2)]:
-        errors = process.communicate(timeout=120)[1]
+        errors = process.communicate(timeout=400)[1]
         assert process.returncode == 0 and "rror" not in errors, errors

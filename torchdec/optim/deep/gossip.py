@@ -1,19 +1,22 @@
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torchdec.common.checks import count, one_of
-from torchdec.network.exchange import Exchange
-from torchdec.network.message import Message
+from torchdec.common.checks import count, one_of, positive
+from torchdec.network import columns
 from torchdec.network.network import Network
 from torchdec.optim.base import State
-from torchdec.optim.deep import tracker
+from torchdec.optim.deep import outer, tracker
+from torchdec.optim.deep.courier import Courier
+from torchdec.optim.deep.pace import Pace
 from torchdec.optim.local import node_rows
 from torchdec.optim.wrapper import Wrapper
 
-WIRE_DTYPES = {"bfloat16": torch.bfloat16, "float16": torch.float16, "float32": torch.float32}
+WIRE_DTYPES = {name: getattr(torch, name) for name in ("bfloat16", "float16", "float32", "int8")}
+WEIGHTS, TRACKERS = 0, 1  # the sections of a message
 
 
 class Gossip(Wrapper):
@@ -27,11 +30,24 @@ class Gossip(Wrapper):
 
     Args:
         overlap: send X as a step ends and use it in the next, so that it travels during the passes between.
-        period: mix in every `period`-th step only.
-        wire_dtype: round what is sent, as a rule to `torch.bfloat16`. The nodes' mean is not affected.
+        period: mix each entry once in this many steps. "auto" times the first steps and the link to choose.
+        stream: cut X into `period` fragments and send one in each step, with overlap. For very slow links.
+        outer_momentum: before an entry is sent, repeat this share of the node's own moves, as DiLoCo does.
+            With a long period, try 0.7 and a quarter to a half of the usual learning rate.
+        wire_dtype: round what is sent to `torch.bfloat16`, or to `torch.int8` with a scale for every 64
+            entries. The nodes' mean is not affected.
         track: for skewed data. The optimizer gets the tracked gradient S in place of the node's own G:
             S += G - G_old before the local step, and S = M S in the round that mixes X. Doubles the bytes.
+
+    Attributes:
+        period: as given, or the number that "auto" has chosen.
     """
+
+    stream, outer_momentum = False, 0.0  # for one that was pickled without
+    _courier: Courier | None = None
+    _outer: outer.Momentum | None = None
+    _pace: Pace | None = None
+    _reached: tracker.Reached | None = None
 
     def __init__(
         self,
@@ -39,100 +55,131 @@ class Gossip(Wrapper):
         net: Network,
         *,
         overlap: bool = False,
-        period: int = 1,
+        period: int | str = 1,
         wire_dtype: torch.dtype | str | None = None,
         track: bool = False,
+        stream: bool = False,
+        outer_momentum: float = 0.0,
     ) -> None:
         super().__init__(optimizer, net)
-        for name, switch in (("overlap", overlap), ("track", track)):
+        for name, switch in (("overlap", overlap), ("track", track), ("stream", stream)):
             if switch not in (False, True):
                 raise ValueError(f"{name} must be true or false, got {switch!r}")
-        self.overlap, self.period, self.track = bool(overlap), count("period", period), bool(track)
+        self.overlap, self.track, self.stream = bool(overlap or stream), bool(track), bool(stream)
+        if isinstance(period, str) and period != "auto":
+            raise ValueError(f'period is a whole number or "auto", got {period!r}')
+        self.period: Any = period if isinstance(period, str) else count("period", period)
         wire = None if wire_dtype is None else str(wire_dtype).removeprefix("torch.")
         self.wire_dtype = None if wire is None else WIRE_DTYPES[one_of("wire_dtype", wire, WIRE_DTYPES)]
+        self.outer_momentum = positive("outer_momentum", outer_momentum, zero=True)
+        if outer_momentum >= 1:
+            raise ValueError(f"outer_momentum must be below 1, such as 0.7, got {outer_momentum}")
+        self._probes = bool(outer_momentum)
         if track:
-            tracker.check(optimizer)
+            tracker.check(optimizer, seldom=stream or bool(outer_momentum) or period == "auto")
             self._edits_gradients("track=True")
             self._passes_closure = False
         self._settings = {"overlap": self.overlap, "period": period, "wire_dtype": wire, "track": self.track}
-        net.transport.agree({f"Gossip's {name}": value for name, value in self._settings.items()})
-        self._message: Message | None = None
-        self._exchange: Exchange | None = None
-        self._reached: tracker.Reached | None = None
+        self._settings |= {"stream": True} if stream else {}
+        agreed = {"stream": self.stream, "outer_momentum": self.outer_momentum} | self._settings
+        net.transport.agree({f"Gossip's {name}": value for name, value in agreed.items()})
 
     def _start(self) -> State:
-        # `posted` is the graph's clock at an exchange that is still to be used, and `sent` is its message.
         return State(posted=None, settings=self._settings)
 
     def _iterate(self, s: State) -> None:
-        if self._message is None:
-            self._prepare(s)
-        x, tracked = sections = self._sections(s)
-        due = (self.steps + 1) % self.period == 0
-        if due and self.overlap:
-            if self._exchange is None:
-                self._post(s, sections)
-            self._add_pull(tracked, section=1)
+        courier, step = self._courier or self._prepare(s), self.steps
+        if self._outer and self._replaced:
+            self._outer.begin_anew(self._weights())
+            self._replaced = False
+        if self.period == "auto":
+            self._local_step()
+            self._choose_period(s)
+            return
+        due = self.stream or (step + 1) % self.period == 0
+        if due and self.overlap and not self.stream:
+            if not courier.under_way:
+                self._send(s, courier, step)
+            courier.add_pull(self._trackers(s), TRACKERS)
         if self._reached and not self._overflowed:
             with tracker.feeding(s, self._trained, self._flat.parameters, self._reached):
                 self._local_step()
         else:
             self._local_step()
         if due and not self.overlap:
-            self._post(s, sections)
-            self._add_pull(tracked, section=1)
-        if due:
-            self._add_pull(x, section=0)
-            self._discard(s)
-        if self.overlap and (self.steps + 2) % self.period == 0:
-            self._post(s, sections)
+            self._send(s, courier, step)
+            courier.add_pull(self._trackers(s), TRACKERS)
+        if due and courier.under_way:
+            self._receive(s, courier, step - 1)
+        if self.stream or (self.overlap and (step + 2) % self.period == 0):
+            self._send(s, courier, step)
 
-    def _sections(self, s: State) -> list[list[Tensor]]:
-        """What is mixed: the parameters, and the trackers if there are any."""
-        trackers = tracker.trackers(s, self._trained) if self.track else []
-        return [[_real(node_rows(p, p)) for p in self._flat.parameters], [_real(t) for t in trackers]]
+    def _send(self, s: State, courier: Courier, step: int) -> None:
+        X = self._weights()
+        turn = self._turn(X, step)
+        if self._outer:
+            self._outer.push(X, turn)
+        # If the graph changed with every fragment, a fragment could meet the same peer for ever.
+        last = not self.stream or (step + 1) % self.period == 0
+        courier.send(s, [turn.of(X), self._trackers(s)], advance=last)
 
-    def _prepare(self, s: State) -> None:
-        """Lay out the message, and post again what was under way when a loaded state was saved."""
+    def _receive(self, s: State, courier: Courier, step: int) -> None:
+        X = self._weights()
+        turn = self._turn(X, step)
+        with self._outer.following(X, turn) if self._outer else nullcontext():
+            courier.add_pull(turn.of(X), WEIGHTS)
+        courier.close(s, keep_layout=not self.stream)
+
+    def _turn(self, weights: list[Tensor], step: int) -> columns.Span:
+        """The entries that a step sends."""
+        return columns.fragment(weights, step, self.period if self.stream else 1)
+
+    def _weights(self) -> list[Tensor]:
+        return [_real(node_rows(p, p)) for p in self._flat.parameters]
+
+    def _trackers(self, s: State) -> list[Tensor]:
+        return [_real(t) for t in tracker.trackers(s, self._trained)] if self.track else []
+
+    def _choose_period(self, s: State) -> None:
+        self._pace = self._pace or Pace(self.net, self._weights(), self.wire_dtype)
+        if self._pace.timed():
+            chosen = self._pace.period(self._flat.parameters, stream=self.stream, overlap=self.overlap)
+            self.period = s.period = chosen
+
+    def _prepare(self, s: State) -> Courier:
+        """Build the pieces, and post again what was under way when a loaded state was saved."""
+        parameters, X = self._flat.parameters, self._weights()
         if self.track:
-            tracker.prepare(s, self._trained, [node_rows(p, p) for p in self._flat.parameters], self.net)
-            self._reached = tracker.Reached(self._flat.parameters, self.net)
+            tracker.prepare(s, self._trained, [node_rows(p, p) for p in parameters], self.net)
+            self._reached = tracker.Reached(parameters, self.net)
         else:
             tracker.forget(s)
-        self._message = Message(self._sections(s), self.wire_dtype)
+        outer.forget(s, but=self._trained if self.outer_momentum else [])
+        if self.outer_momentum:
+            self._outer = outer.Momentum(s, self._trained, parameters, X, self.outer_momentum)
+        self._courier = courier = Courier(self.net, self.wire_dtype)
         if s.posted is not None and s.settings == self._settings:
-            s.sent = self._message.block.copy_(s.sent)
-            counters = self.net.state_dict()  # they include this exchange already
-            self.net.clock = s.posted
-            self._exchange = self.net.post([s.sent])
-            self.net.load_state_dict(counters)
+            courier.resend(s, [self._turn(X, self.steps - 1).of(X), self._trackers(s)])
         else:
-            self._discard(s)
-        s.settings = self._settings
+            courier.close(s)
+        s.settings, s.period = self._settings, self.period
+        return courier
 
-    def _post(self, s: State, sections: list[list[Tensor]]) -> None:
-        assert self._message is not None
-        self._message.pack(sections)
-        s.posted, s.sent = self.net.clock, self._message.block
-        self._exchange = self.net.post([s.sent])
-
-    def _add_pull(self, tensors: list[Tensor], section: int) -> None:
-        assert self._message is not None and self._exchange is not None
-        if tensors:  # else do not wait yet: the local step hides the exchange too
-            self._message.add_pull(self._exchange, tensors, section)
-
-    def _discard(self, s: State) -> None:
-        """End the exchange, and free what arrived before the next one needs room."""
-        if self._exchange is not None:
-            self._exchange.halos()
-        self._exchange = s.posted = s.sent = None
+    def _restore_variables(self, state: dict[str, Any]) -> None:
+        super()._restore_variables(state)
+        if state["shared"].get("settings") == self._settings:
+            self.period = state["shared"].get("period", self.period)
 
     def _widen(self, s: State) -> None:
-        self._discard(s)
-        self._message = None
+        if self._courier is not None:
+            self._courier.close(s)
+        self._courier = self._outer = s.posted = s.sent = None
 
     def restart(self) -> None:
-        """Drop the trackers and any exchange under way. Call it on every rank after replacing the weights."""
+        """Drop the trackers, the outer momentum and any exchange under way.
+
+        Call it on every rank after replacing the weights.
+        """
         self._forget()
 
     def _forget(self) -> None:
@@ -140,7 +187,7 @@ class Gossip(Wrapper):
         super()._forget()
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | dict.fromkeys(("_message", "_exchange", "_reached"))
+        return super().__getstate__() | dict.fromkeys(("_courier", "_outer", "_pace", "_reached"))
 
 
 def _real(tensor: Tensor) -> Tensor:

@@ -20,7 +20,12 @@ from torchdec.optim.base import State
 from torchdec.optim.local import node_rows
 
 
-def check(optimizer: Optimizer) -> None:
+def check(optimizer: Optimizer, *, seldom: bool) -> None:
+    if seldom:
+        raise ValueError(
+            'track=True needs frequent mixing, and stream, outer_momentum and period="auto" are for rare '
+            "mixing: leave out either it or them"
+        )
     if isinstance(optimizer, LBFGS | SparseAdam):
         raise ValueError(
             f"track=True feeds the optimizer one dense gradient a step, which {type(optimizer).__name__} "
