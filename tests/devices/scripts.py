@@ -265,6 +265,8 @@ RUNS = {
     **{f"{model} in batches": {"model": model, "batch_size": 4} for model in ("logistic", "svm", "bilinear")},
     **{f"sparse {model}": {"data": SPARSE, "model": model} for model in ("logistic", "svm", "mlp")},
     **{f"sparse {name}": {"data": SPARSE, "model": "logistic", "method": name} for name in ("ADFS", "SPAG")},
+    "softmax with l1": {"data": (FEATURES, FEATURES[:, :3].argmax(1)), "model": "logistic", "l1": 0.01},
+    "gossip": {"model": "lasso", "method": "DAPG"},
     "dual": {"model": "ridge", "method": "SSDA"},
     "federated": {"model": "mlp", "method": "FedAvg", "options": {"clients": 2, "local_steps": 2}},
     "without gradients": {"model": "logistic", "oracle": "two-point"},

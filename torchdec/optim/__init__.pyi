@@ -47,6 +47,7 @@ from .smooth.dgd import DGD as DGD
 from .smooth.dmasg import DMASG as DMASG
 from .smooth.extra import EXTRA as EXTRA
 from .smooth.gradient_tracking import GradientTracking as GradientTracking
+from .smooth.lbfgs import LBFGS as LBFGS
 from .smooth.mudag import Mudag as Mudag
 from .smooth.nids import NIDS as NIDS
 from .smooth.ogt import OGT as OGT

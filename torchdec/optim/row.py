@@ -53,6 +53,7 @@ class Row:
     budget: bool = False  # it plans by a `budget` of rounds, and has `planned_steps` and `finished`
     default_budget: int | None = None
     clients: bool = False  # only its `active_nodes`, `clients` in all, need a gradient
+    line_search: bool = False  # its closure returns the losses, on all rows, and few steps are needed
     nonconvex_lr: float | None = None  # in place of the step from a smoothness that is only a guide
     own_class: type | None = field(default=None, repr=False)  # a user's, which is not in the table
 

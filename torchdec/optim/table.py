@@ -69,6 +69,7 @@ def check_graph(row: Row, schedule: "Schedule") -> None:
     """Refuse a network that the method's theory excludes, and name a method that accepts it."""
     if objection := row.graph_objection(schedule):
         others = [other for other in METHODS if other.accepts(schedule)]
+        others = [other for other in others if other.convexity == "none" or row.convexity != "none"]
         best = max(
             others, key=lambda o: (o.oracle == row.oracle, o.exact == row.exact, o.family == row.family)
         )

@@ -54,6 +54,11 @@ class Problem(ABC):
     def losses(self, batch: Batch | None = None) -> Tensor:
         """Each local node's f_i at the parameters."""
 
+    def losses_and_backward(self) -> Tensor:
+        """`losses` and `backward`, on all rows."""
+        self.backward()
+        return self.losses()
+
     @abstractmethod
     def measure(self) -> Evaluation:
         """Evaluate the parameters. Every rank must call this."""
@@ -79,4 +84,5 @@ def average_and_spread(x: Tensor, net: Network) -> tuple[Tensor, float]:
     """The mean of the (k, d) rows, and the worst node's distance from it over its norm."""
     mean = net.average(x)
     distance = float(net.maximum(torch.linalg.vector_norm(x - mean, dim=1)))
-    return mean, distance / (float(torch.linalg.vector_norm(mean)) or 1.0)
+    spread = distance / (float(torch.linalg.vector_norm(mean)) or 1.0)
+    return mean, 0.0 if spread < 1e-14 else spread  # the mean of equal rows is only rounded to them

@@ -12,6 +12,8 @@ from torchdec.data.shards import Batch, Shards
 from torchdec.network.links import multiply, to_csr_tensor
 
 SPARSE_DENSITY = 0.15  # below this share of non-zeros, sparse products are faster than dense ones
+SPARSE_GRAM = 0.08  # above this share, AᵀA is faster with one of its factors dense
+CHUNK = 2**17  # entries of the rows that are weighted at a time, so that they stay in the cache
 PADDING = 1.3  # dense blocks hold at most this many slots per row
 
 
@@ -97,6 +99,27 @@ class Designs:
             return DenseDesign(blocks, rows, weights[:, None])
         owners = torch.arange(len(rows), device=self._device).repeat_interleave(rows.shape[1])
         return SparseDesign(features, rows.reshape(1, -1), weights.reshape(1, 1, -1), owners)
+
+    def gram(self, weights: Tensor) -> Tensor:
+        """Aᵀ diag(weights) A over all local rows A, for weights in the layout of `whole`."""
+        if not isinstance(self.whole, DenseDesign):
+            return torch.as_tensor(_sparse_gram(self.features, weights.flatten().cpu().numpy())).to(weights)
+        rows = self.whole.blocks.flatten(0, 1)
+        total, size = rows.new_zeros(rows.shape[1], rows.shape[1]), max(1024, CHUNK // rows.shape[1])
+        for part, scales in zip(rows.split(size), weights.reshape(-1, 1).split(size), strict=True):
+            total.addmm_(part.T, part * scales)
+        return total
+
+
+def _sparse_gram(rows: sparse.csr_array, weights: np.ndarray) -> np.ndarray:
+    weighted, (count, width) = rows.astype(float), rows.shape
+    weighted.data *= np.repeat(weights, np.diff(rows.indptr))
+    if rows.nnz < SPARSE_GRAM * count * width:
+        return (rows.T @ weighted).toarray()
+    total, size = np.zeros((width, width)), max(1024, CHUNK // width)
+    for start in range(0, count, size):
+        total += rows[start : start + size].T @ weighted[start : start + size].toarray()
+    return total
 
 
 def block_layout(shards: Shards) -> tuple[Tensor, Tensor, Tensor]:

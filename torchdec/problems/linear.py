@@ -75,10 +75,15 @@ class Linear(Problem):
         self.x.grad = self.gradient(self.x.detach(), batch)
 
     def losses(self, batch: Batch | None = None) -> Tensor:
-        (design, targets), x = self._on(batch), self.x.detach()
-        losses = self.loss(design.margins(x.view(-1, self.outputs, self.features)), targets)
-        penalties = self.strong_convexity / 2 * x.square().sum(1)
-        return design.node_sums(losses * design.weights, len(x)) + penalties
+        design, targets = self._on(batch)
+        return self._node_losses(design, self.loss(design.margins(self._weights), targets))
+
+    def losses_and_backward(self) -> Tensor:
+        (design, targets), weights = self._on(None), self._weights
+        margins = design.margins(weights)
+        losses, slopes = self.loss(margins, targets), self.slope(margins, targets)
+        self.x.grad = design.pull(slopes, weights, self.shards.row_weight, self.strong_convexity).flatten(1)
+        return self._node_losses(design, losses)
 
     def measure(self) -> Evaluation:
         mean, spread = average_and_spread(self.x.detach(), self.net)
@@ -126,6 +131,14 @@ class Linear(Problem):
             v = design.pull(design.margins(unit), unit, self.shards.row_weight, 0)
             v = v - shift(unit[:, 0])[:, None] if shift else v
         return torch.linalg.vector_norm(v, dim=(1, 2))
+
+    @property
+    def _weights(self) -> Tensor:
+        return self.x.detach().view(-1, self.outputs, self.features)
+
+    def _node_losses(self, design: Design, row_losses: Tensor) -> Tensor:
+        penalties = self.strong_convexity / 2 * self.x.detach().square().sum(1)
+        return design.node_sums(row_losses * design.weights, len(self.x)) + penalties
 
     def _on(self, batch: Batch | None) -> tuple[Design, Tensor]:
         if batch is None:

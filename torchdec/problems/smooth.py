@@ -1,6 +1,7 @@
 """Linear models with smooth losses."""
 
 from functools import cached_property
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -8,7 +9,9 @@ from torch import Tensor
 from torchdec.common.checks import rounded
 from torchdec.problems.base import require_features
 from torchdec.problems.linear import Linear, class_indicators
-from torchdec.problems.similarity import gram_deviation, squared_row_norms
+from torchdec.problems.similarity import DENSE_GRAM, gram_deviation, squared_row_norms
+
+FITTED_CURVATURE = 0.1  # p (1 - p) of a classifier that gets most rows right
 
 
 class SmoothLinear(Linear):
@@ -20,6 +23,18 @@ class SmoothLinear(Linear):
         "similarity",
         "variance",
     )
+    quadratic: ClassVar[bool] = False  # whether `curvature` is the Hessian, and the same everywhere
+
+    def second_derivatives(self, margins: Tensor) -> Tensor:
+        """Of each row's loss in its margins, as a mean over the outputs on axis 1."""
+        return torch.full_like(margins[:, :1], self.loss_curvature)
+
+    def curvature(self) -> Tensor:
+        """The sum of the local nodes' Hessians. Several outputs share one (features, features) matrix."""
+        design = self.designs.whole
+        matrix = self.designs.gram(self.second_derivatives(design.margins(self._weights)) * design.weights)
+        matrix.diagonal().add_(len(self.x) * self.strong_convexity)
+        return matrix
 
     @property
     def loss_curvature(self) -> float:
@@ -40,6 +55,16 @@ class SmoothLinear(Linear):
     def mean_smoothness(self) -> float:
         """The mean of the L_i, which bounds the curvature of the mean loss."""
         return self._data_curvatures[1] + self.strong_convexity
+
+    @cached_property
+    def likely_convexity(self) -> float:
+        """A guess at the mean loss's least curvature, which the data may lift far above μ. It is no bound."""
+        if self.features > DENSE_GRAM:
+            return self.strong_convexity
+        gram = self.net.transport.reduce(self.designs.gram(self.designs.whole.weights), "sum")
+        values = torch.linalg.eigvalsh(gram / self.net.nodes)
+        least = float(values.where(values > 1e-9 * values[-1], values[-1]).min())  # no gradient sees the rest
+        return self.strong_convexity + float(f"{least:.3g}") * (1 if self.quadratic else FITTED_CURVATURE)
 
     @cached_property
     def similarity(self) -> float:
@@ -86,6 +111,8 @@ class SmoothLinear(Linear):
 class Ridge(SmoothLinear):
     """Least squares, (a·x - b)²/2 for each row. With `l1` it is the lasso or the elastic net."""
 
+    quadratic = True
+
     def loss(self, margins: Tensor, targets: Tensor) -> Tensor:
         return (margins - targets).square_().div_(2)
 
@@ -112,3 +139,9 @@ class Logistic(SmoothLinear):
 
     def slope(self, margins: Tensor, targets: Tensor) -> Tensor:
         return (margins.sigmoid_() if self.outputs == 1 else margins.softmax(1)).sub_(targets)
+
+    def second_derivatives(self, margins: Tensor) -> Tensor:
+        if self.outputs == 1:
+            return margins.sigmoid() * margins.neg().sigmoid_()  # 1 - p would round to 0
+        chances = margins.softmax(1)
+        return (chances * (1 - chances)).mean(1, keepdim=True)

@@ -94,7 +94,10 @@ def _check(config: Config, problem: Problem, row: Row) -> None:
     size, growing = config.batch_size, config.batch_policy != "constant"
     if (size or growing) and problem.shards is None:
         raise ValueError(f"{config.model} has no rows to draw: leave out --batch-size and --batch-policy")
-    if size and not row.takes_batches:
+    if row.line_search and (growing or _partial(size, problem)):
+        flag = "--batch-policy" if growing else "--batch-size"
+        raise ValueError(f"{row.name} compares losses on all rows: leave out {flag}, or use --method auto")
+    if size and not (row.takes_batches or row.line_search):
         cause = "chooses the rows itself" if row.oracle == "closure" else f"needs an exact {row.oracle}"
         able = table.first(lambda o: (o.oracle, o.saddle) == (row.oracle, row.saddle) and o.takes_batches)
         model = " with --model ridge" * (row.oracle == "conjugate" and config.model != "ridge")

@@ -34,6 +34,8 @@ def build_oracle(config: Config, problem: Problem, row: Row, batches: Batches, n
         raise ValueError("--radius and --directions belong to an --oracle: add --oracle two-point")
     if row.oracle == "conjugate":
         return Responses(problem, row, batches, notes)
+    if row.line_search:
+        return Losses(problem, row, batches)
     return (Closure if row.oracle == "closure" else Clients if row.clients else Oracle)(problem, row, batches)
 
 
@@ -171,6 +173,18 @@ class Closure(Oracle):
     def _on_server(self) -> None:
         x, first = self.problem.x, self.problem.shards.whole(torch.zeros(1, dtype=torch.int64))
         x.grad = self.problem.gradient(x.detach()[:1], first).expand_as(x)
+
+
+class Losses(Oracle):
+    """For a line search, which needs the losses beside the gradients."""
+
+    def step(self, method: Any) -> None:
+        method.step(self._call)
+        self.steps += 1
+
+    def _call(self) -> Tensor:
+        self._next_batch()
+        return self.problem.losses_and_backward()
 
 
 class Responses(Oracle):

@@ -43,6 +43,7 @@ def resolve(config: Config, problem: Problem, row: Row) -> Plan:
     oracle = build_oracle(config, problem, row, plan_batches(config, problem, row), notes)
     method = build_method(config, problem, row, oracle, notes)
     falling_lr = _fit_step_to_noise(config, row, method, oracle, notes)
+    notes += [method.disclosure] if row.line_search else []
     budget = method.budget if row.budget else None
     if budget and row.nonsmooth:
         early = ", but --steps ends it early" * ((config.steps or math.inf) < method.planned_steps)

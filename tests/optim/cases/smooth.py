@@ -20,6 +20,7 @@ CASES = {
     ),
     "ADMM": Case(no_reference="a baseline, tested against known solutions only"),
     "CentralizedSTM": Case(lambda: counts("CentralizedSTM", case("A"), 20 * 444, 444)),
+    "LBFGS": Case(no_reference="its counts are in tests/run/test_real_optima.py", steps=40),
     "DGD": Case(
         lambda: [(solve("DGD", *case("A"), steps=8000, every=8000)[1], 0.26)],
         error=0.06,

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 import torchdec as td
 from tests.optim.smooth.tools import Descent
 from tests.standard import Stress, case, digits
-from torchdec.optim.smooth.centralized_stm import tree_depth
+from torchdec.topology.tree import tree_depth
 
 
 def ring(nodes=6):

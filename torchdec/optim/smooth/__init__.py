@@ -7,7 +7,9 @@ from torchdec.optim.row import Row
 _strong = partial(Row, convexity="strong")
 
 ROWS: tuple[Row, ...] = (
-    _strong("APAPC", "smooth.apapc", "Kovalev, Salim, Richtárik 2020", "The fewest rounds, as a rule."),
+    _strong(
+        "APAPC", "smooth.apapc", "Kovalev, Salim, Richtárik 2020", "The fewest rounds of gossip, as a rule."
+    ),
     _strong(
         "OPAPC",
         "smooth.apapc",
@@ -102,5 +104,17 @@ ROWS: tuple[Row, ...] = (
         reach="server",
         prox="euclidean",
         batch_rule="constant",
+    ),
+    Row(
+        "LBFGS",
+        "smooth.lbfgs",
+        "Liu, Nocedal 1989; Lee, Sun, Saunders 2014",
+        "By far the fewest rounds where links are reliable: it learns the curvature from exact sums.",
+        oracle="closure",
+        graphs="directed",
+        convexity="none",
+        reach="server",
+        prox="euclidean",
+        line_search=True,
     ),
 )

@@ -1,11 +1,9 @@
-import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 from torch import Tensor
 
 from torchdec.network.network import Network
 from torchdec.optim.base import Params
 from torchdec.optim.smooth.triangles import SimilarTriangles
+from torchdec.topology.tree import tree_depth
 
 
 class CentralizedSTM(SimilarTriangles):
@@ -37,20 +35,3 @@ class CentralizedSTM(SimilarTriangles):
             return net.mix(v)
         net.charge(2 * self.depth, 2 * (net.nodes - 1) * v.shape[1] * v.element_size())
         return net.average(v).expand_as(v).clone()
-
-
-def tree_depth(adjacency: sparse.csr_array, roots: int = 64) -> int:
-    """The depth of the shallowest breadth-first tree, among those of the most promising `roots`."""
-    at_least, best = np.zeros(adjacency.shape[0]), np.inf
-    for _ in range(roots):
-        if at_least.min() >= best:
-            break
-        root = int(at_least.argmin())
-        hops = csgraph.shortest_path(adjacency, unweighted=True, indices=root)
-        best = min(best, hops.max())
-        # Every tree must reach the node that lies farthest from this root.
-        at_least = np.maximum(
-            at_least, csgraph.shortest_path(adjacency, unweighted=True, indices=hops.argmax())
-        )
-        at_least[root] = hops.max()
-    return int(best)
