@@ -3,9 +3,9 @@ BIN := .venv/bin
 
 .PHONY: demo test test-gpu lint bench docs
 
-# Each demo writes to a new folder under runs/.
+# The automatic choice beside the survey's best gossip method. Each demo writes to a new folder under runs/.
 demo: .venv/installed
-	$(BIN)/torchdec run
+	$(BIN)/torchdec compare --methods auto,APAPC
 
 test: .venv/installed
 	$(BIN)/pytest -q --numprocesses 2 --dist loadfile

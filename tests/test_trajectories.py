@@ -53,3 +53,10 @@ def test_a_stored_checkpoint_ends_as_the_unbroken_run_did(name):
     result = result_of(*command(flags), "--steps", 16, "--out", "out", "--resume")
     assert {key: result[key] for key in unbroken} == close_to(unbroken, flags)
     assert Path("out/checkpoints/step-000000007").exists()  # a fresh start would have removed it
+
+
+def test_auto_resumes_a_released_run_with_the_method_that_it_had():
+    flags, unbroken = RESUMABLE["inner-solve"]["flags"], RESUMABLE["inner-solve"]["result"]
+    shutil.copytree(STORED / "resumable" / "inner-solve", "out/checkpoints/step-000000007")
+    result = result_of(*command(flags), "--method", "auto", "--steps", 16, "--out", "out", "--resume")
+    assert {key: result[key] for key in unbroken} == close_to(unbroken, flags)

@@ -36,7 +36,10 @@ def test_the_demo_reaches_scikit_learns_loss_and_leaves_its_results():
     assert result["loss"] == pytest.approx(loss, abs=1e-9)
     assert result["accuracy"] == pytest.approx(reference.score(FEATURES, DIGITS))
     assert (result["rows"], result["features"], result["nodes"], result["converged"]) == (1797, 64, 16, True)
-    assert result["bytes_sent"] == result["rounds"] * 32 * 650 * 8
+    assert result["method"] == "LBFGS" and "second moments" in " ".join(done.stdout.split())
+    assert result["rounds"] == 16 * result["steps"] <= 850
+    numbers = result["steps"] * 651 + 6 * 65 * 66 // 2  # a loss and a gradient each, and six triangles
+    assert result["bytes_sent"] == 2 * 15 * 8 * numbers <= 15e6
 
     assert (folder / "convergence.png").read_bytes().startswith(b"\x89PNG")
     curves = EventAccumulator(str(folder / "tensorboard")).Reload()
@@ -93,6 +96,7 @@ def test_flags_override_the_config_and_budgets_hold():
     result = result_of("run", "run.toml", "--nodes", 6)
     assert (result["nodes"], result["steps"], result["rounds"], result["converged"]) == (6, 7, 21, False)
     assert result_of("run", "--rounds", 33)["rounds"] == 33
+    assert result_of("run", "--rounds", 111)["rounds"] == 96  # whole sums of 16
     assert result_of("run", "--model", "ridge", "--l2", 100, "--tol", 0, "--steps", 900)["steps"] == 900
 
 

@@ -53,8 +53,21 @@ RUNS = [
     (
         "use an undirected graph, such as ring",
         "--l1 0.01",
-        "--graph directed-ring --nodes 3",
-        "--graph ring --nodes 3",
+        "--graph directed-ring --nodes 3 --drop 0.1",
+        "--graph ring --nodes 3 --drop 0.1",
+    ),
+    (
+        "all rows: leave out --batch-size, or use --method auto",
+        "",
+        "--method LBFGS --batch-size 2",
+        "--method LBFGS",
+        "--method auto --batch-size 2",
+    ),
+    (
+        "leave out --batch-policy, or use --method auto",
+        "--batch-policy linear",
+        "--method LBFGS",
+        "--method auto",
     ),
     ("--l1 applies to linear models", "--model mlp", "--l1 0.1", ""),
     ("no use for --l2: leave it out", "--model game --data digits", "--l2 0.1", ""),

@@ -110,6 +110,7 @@ def outcome(folder, *flags):
         "--method FedAvg --batch-size 8",
         "--method Choco",
         "--method AccVREXTRA",
+        "--method auto",
         "--model svm --oracle two-point --method Subgradient",
         "--model game",
     ],
@@ -124,13 +125,13 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, flags):
 
 @pytest.mark.parametrize("pattern", ["*.pt", "manifest.json"])
 def test_a_damaged_newest_checkpoint_leaves_the_one_before_usable(tmp_path, pattern):
-    first, _ = outcome(tmp_path, "--steps", 45, "--checkpoint-every", 15)
+    first, _ = outcome(tmp_path, "--steps", 45, "--tol", 0, "--checkpoint-every", 15)
     assert sorted(p.name for p in (tmp_path / "checkpoints").iterdir()) == [
         "step-000000030",
         "step-000000045",
     ]
     flip_a_byte(next(tmp_path.glob(f"checkpoints/step-*45/{pattern}")))
-    assert outcome(tmp_path, "--steps", 45, "--resume")[0] == first
+    assert outcome(tmp_path, "--steps", 45, "--tol", 0, "--resume")[0] == first
     for path in tmp_path.glob(f"checkpoints/*/{pattern}"):
         flip_a_byte(path)
     assert "every checkpoint" in refusal("run", "--nodes", 5, "--out", tmp_path, "--resume")
@@ -143,7 +144,7 @@ def test_resuming_something_else_is_refused_naming_the_difference(tmp_path):
     result_of(*base)  # with no checkpoint it starts afresh
     stored = (out / "config.toml").read_text(), json.loads((out / "result.json").read_text())
     assert "l2 = 0.001, but this run has 0.5" in refusal(*base, "--l2", 0.5)
-    assert "method = 'APAPC', but this run has 'NIDS'" in refusal(*base, "--method", "nids")
+    assert "method = 'LBFGS', but this run has 'NIDS'" in refusal(*base, "--method", "nids")
     assert "another graph" in refusal(*base, "--graph", "star")
     table.write_text(table.read_text().replace("19,1", "25,1"))
     assert "the data differ" in refusal(*base)

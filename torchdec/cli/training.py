@@ -52,7 +52,7 @@ def run(
 @config_flags(without=("method", "checkpoint_every"))
 def compare(
     file: ConfigFile = None,
-    methods: Annotated[str, typer.Option(help="Names, between commas.")] = "APAPC,OPAPC,Mudag,NIDS",
+    methods: Annotated[str, typer.Option(help="Names, or auto, between commas.")] = "APAPC,OPAPC,Mudag,NIDS",
     json: console.JsonFlag = False,
     overwrite: Overwrite = False,
     **flags: Any,
@@ -77,7 +77,8 @@ def compare(
             each["method"], verdict, *costs, f"{each['loss']:.8g}", f"{each['seconds']:.2f}", *scores
         )
     console.console(stderr=json).print(table)
-    notes = [(trial.row.name, note) for trial in job.trials for note in trial.training.notes]
+    notes = [("auto", f"{trial.row.name}, because {trial.reason}") for trial in job.trials if trial.reason]
+    notes += [(trial.row.name, note) for trial in job.trials for note in trial.training.notes]
     trivial = {key: value for each in result["results"] for key, value in each.items() if "test_base" in key}
     notes += [("baseline", summary.scores(trivial, "test_").strip(" ()"))] * bool(trivial)
     console.print_facts([*_setting(job.trials[0]), *notes, _results(job.folder, job.trials[0])], stderr=json)

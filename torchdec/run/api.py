@@ -89,7 +89,7 @@ def compare(
     summary, under "diverged".
 
     Args:
-        methods: names, or subclasses of `td.optim.Method`.
+        methods: names, "auto", or subclasses of `td.optim.Method`.
         plot: a file to draw the comparison to, or True to show it with pyplot.
     """
     if "method" in settings:

@@ -22,6 +22,7 @@ from torchdec.ot.solve import barycenter
 from torchdec.run import barycenter_files, output
 from torchdec.run.config import DEFAULT_NODES, Config
 from torchdec.run.setting import build_network, check_device
+from torchdec.run.threads import Threads
 from torchdec.topology import named
 
 NETWORK_KEYS = {"graph", "nodes", "drop", "idle", "largest_component"}
@@ -45,6 +46,7 @@ class BarycenterJob:
         overwrite: bool,
         **options: Any,
     ) -> None:
+        self._threads = Threads()
         self.transport, self._inverted = connect(None, timedelta(seconds=config.timeout)), layout.invert
         with self.transport.together():
             check_device(config.device)
@@ -100,16 +102,23 @@ class BarycenterJob:
             **options,
         )
         counters = self.net.state_dict() if self.net else {}
-        self._solve(max_rounds=1, tol=0)  # meets what the solver refuses, while earlier results still stand
+        with self._threads:
+            bins = math.prod(shape)
+            self._threads.expect(int(held.sum()) * bins * (sum(shape) if isinstance(cost, Grid) else bins))
+            self._solve(max_rounds=1, tol=0)  # meets what the solver refuses, while earlier results stand
         if self.net:
             self.net.load_state_dict(counters)
         self.folder = output.claim(config.out, self.transport, overwrite=overwrite, keep=True)
 
     def execute(self, progress: Callable[[int, float], None]) -> dict[str, Any]:
+        def report(rounds: int, error: float, estimates: object) -> None:
+            self._threads.adjust()
+            progress(rounds, error)
+
         started = time.perf_counter()
-        with warnings.catch_warnings():
+        with self._threads, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "the barycenter did not converge")  # the result says so
-            found = self._solve(callback=lambda rounds, error, estimates: progress(rounds, error))
+            found = self._solve(callback=report)
         count, *shape = self.data.values.shape
         result = {
             "version": output.RESULT_VERSION,

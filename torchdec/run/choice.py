@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchdec.network.consensus import chebyshev_rounds
 from torchdec.network.network import Network
+from torchdec.network.tree import Tree
 from torchdec.optim import table
 from torchdec.optim.changing.acc_gt import block_step
 from torchdec.optim.changing.apd import slowdown
@@ -20,32 +21,45 @@ from torchdec.run.config import Config
 # Names of methods from the best down, each with a reason that reads on from "because".
 Ranking = Iterator[tuple[str, str]]
 TRACKED = "it runs a torch optimizer, here on tracked gradients since the nodes' data differ"
+FEWEST_SUMS = 4  # that --rounds must allow, for exact sums to do better than gossip
 
 
-def choose(config: Config, problem: Problem, row: Row | None) -> tuple[Row, str, dict[str, bool]]:
-    """The row that was asked for, or else the best one, the reason for it, and any options that it needs."""
-    if row is None:
+class Choice(NamedTuple):
+    row: Row
+    reason: str  # empty for a method that the user has named
+    options: dict[str, Any]  # that it needs beside the user's
+
+
+def choose(config: Config, problem: Problem, asked: Row | Choice | None) -> Choice:
+    """The row that was asked for, or an earlier choice that is still sound, or else the best one."""
+    if isinstance(asked, Choice) and not asked.row.objection(problem, config.model):
+        return asked
+    if not isinstance(asked, Row):
         row, reason = _automatic(config, problem)
-        return row, reason, {"track": True} if reason == TRACKED else {}
-    if objection := row.objection(problem, config.model):
-        raise ValueError(f"{row.name} {objection}: use {_automatic(config, problem)[0].name}")
-    return row, "", {}
+        return Choice(row, reason, {"track": True} if reason == TRACKED else {})
+    if objection := asked.objection(problem, config.model):
+        raise ValueError(f"{asked.name} {objection}: use {_automatic(config, problem)[0].name}")
+    return Choice(asked, "", {})
 
 
 def _automatic(config: Config, problem: Problem) -> tuple[Row, str]:
-    ranked = [(table.find(name), reason) for name, reason in _ranking(config, problem)]
-    sound = [(row, reason) for row, reason in ranked if not row.objection(problem, config.model)]
-    if not sound:
+    """The best sound method that has the user's --lr and options. If none has, the plan refuses the best."""
+    best = None
+    for name, reason in _ranking(config, problem):
+        if (row := table.find(name)).objection(problem, config.model):
+            continue
+        best = best or (row, reason)
+        if (row.has_lr or not config.lr) and config.options.keys() <= set(row.keywords()):
+            setting = "a step size for --lr to set" if config.lr else "the options given"
+            return best if row is best[0] else (row, f"it is the best here of the methods with {setting}")
+    if best is None:
         term = " with an l1 term" if problem.prox and not problem.saddle else ""
         term += " with --batch-policy accuracy" * for_accuracy(config)
         raise ValueError(
             f"no method suits {config.model}{term} on a graph that is {kind_of(problem.net.schedule)}: "
             "use an undirected graph, such as ring"
         )
-    if config.lr and not sound[0][0].has_lr:
-        for row in (row for row, _ in sound if row.has_lr):
-            return row, "it is the best here of the methods with a step size for --lr to set"
-    return sound[0]
+    return best
 
 
 def _ranking(config: Config, problem: Problem) -> Ranking:
@@ -57,8 +71,9 @@ def _ranking(config: Config, problem: Problem) -> Ranking:
         yield "Subgradient", "it takes a non-smooth loss on this graph, as the sliding methods do not"
     elif not problem.convex or config.optimizer:
         yield "FedAvg", "local steps of a torch optimizer save rounds with a server"
-        # Plain gossip is badly biased on unlike data, but on a changing graph tracking can be unstable.
-        fixed = problem.net.schedule.period == 1 and problem.net.nodes > 1
+        # Plain gossip is badly biased on unlike data, but tracking can be unstable on any other graph.
+        schedule = problem.net.schedule
+        fixed = schedule.period == 1 and schedule.symmetric and schedule.nodes > 1
         if fixed and config.partition != "iid" and not config.options:
             yield "Gossip", TRACKED
         yield "Gossip", "it runs a torch optimizer at one round a step, and needs no convexity"
@@ -77,11 +92,23 @@ def _smooth_convex(config: Config, problem: Any) -> Ranking:
     if config.oracle in ("two-point", "one-point"):
         yield "GradientTracking", "it has no momentum to pile up the noise of estimated gradients"
     elif not sampled:
+        if _exact_sums_suit(config, problem):
+            yield "LBFGS", "it learns the curvature from exact sums, and so needs the fewest rounds"
         yield from _exact_gradients(config, problem)
+    elif config.rules > 1 and problem.strong_convexity and config.oracle != "coordinates":
+        yield "AccVREXTRA", "it removes the noise of batches, by a pass over all rows now and then"
     if sampled or config.oracle in ("two-point", "one-point"):
         noisy = "it corrects for unlike data, and has no momentum to pile up the gradients' noise"
         yield from ((name, noisy) for name in ("NIDS", "GradientTracking", "PushDIGing"))
     yield "ConsensusAGD", "it handles an l1 term on a changing graph"
+
+
+def _exact_sums_suit(config: Config, problem: Problem) -> bool:
+    """Not where a setting asks for what only the other methods do, or for the release's numbers."""
+    plain = config.batch_policy == "constant" and config.oracle != "coordinates" and not config.epsilon
+    if not plain or config.rules == 1 or problem.net.schedule.period != 1:
+        return False
+    return not config.rounds or config.rounds >= FEWEST_SUMS * Tree(problem.net).rounds
 
 
 def _exact_gradients(config: Config, problem: Any) -> Ranking:
@@ -91,7 +118,7 @@ def _exact_gradients(config: Config, problem: Any) -> Ranking:
             yield "APD", "it is the accelerated method for a fixed directed graph"
         yield "PushDIGing", "it is exact on a directed graph, and no accelerated method is faster here"
     elif net.schedule.period != 1:
-        if not mu or _acc_gt_pays(net, L, mu):
+        if _acc_gt_pays(net, L, mu, problem.likely_convexity if config.rules > 1 else mu):
             yield "AccGT", "its acceleration saves rounds on this changing graph"
         yield "GradientTracking", "it needs the fewest rounds on a changing graph at this condition number"
     elif problem.prox:
@@ -102,7 +129,7 @@ def _exact_gradients(config: Config, problem: Any) -> Ranking:
         if net.schedule.server:
             yield "CentralizedSTM", "a server averages exactly, so each round is a step of Nesterov's method"
         if mu or config.epsilon:
-            yield "APAPC", "it needs the fewest rounds on a smooth, strongly convex problem"
+            yield "APAPC", "it needs the fewest rounds of gossip on a smooth, strongly convex problem"
             yield "Mudag", "it is accelerated"
         yield "PenaltySTM", "it is accelerated without strong convexity"
         yield "NIDS", "it needs no strong convexity"
@@ -119,10 +146,14 @@ def _apd_pays(net: Network, L: float, mu: float) -> bool:
     )
 
 
-def _acc_gt_pays(net: Network, L: float, mu: float) -> bool:
+def _acc_gt_pays(net: Network, L: float, mu: float, likely: float) -> bool:
+    """Plain steps gain from all the curvature that is `likely` there, and momentum only from the known μ."""
+    if not likely:
+        return True
     block = standard_block(net.spectrum.gap, net.spectrum.window)
-    accelerated = block * math.sqrt(L / mu / block_step(net.spectrum, mu / L, block))
-    return accelerated < 2 / (mu * tracking_step(net, L, mu, "atc"))
+    known = mu or likely / 1000  # without μ it converges sublinearly, which takes about that long
+    accelerated = block * math.sqrt(L / known / block_step(net.spectrum, mu / L, block))
+    return accelerated < 2 / (likely * tracking_step(net, L, mu, "atc"))
 
 
 def _dapg_pays(net: Network, L: float, mu: float) -> bool:

@@ -15,7 +15,7 @@ from torchdec.common.checks import suggestion
 from torchdec.optim import table
 from torchdec.optim.row import Row
 from torchdec.run import output, plots, scores
-from torchdec.run.choice import choose
+from torchdec.run.choice import Choice, choose
 from torchdec.run.config import Config
 from torchdec.run.interrupts import Interrupted, deferred_signals
 from torchdec.run.loop import Record, Training
@@ -24,20 +24,21 @@ from torchdec.run.models import MODELS, build_problem
 from torchdec.run.monitor import Monitor
 from torchdec.run.plan import resolve
 from torchdec.run.progress import Show, progress_bar
-from torchdec.run.resuming import Checkpoints, with_stored_rules
+from torchdec.run.resuming import Checkpoints, stored_choice, with_stored_rules
 from torchdec.run.setting import NOTHING, Given, Setting, build_network, prepare
+from torchdec.run.threads import Threads
 
 
 class Trial:
-    """One method on a problem of its own. `row` stands in for the config's method."""
+    """One method on a problem of its own. `row` stands in for the config's method, or for `auto`'s choice."""
 
-    def __init__(self, config: Config, setting: Setting, row: Row | None = None) -> None:
+    def __init__(self, config: Config, setting: Setting, row: Row | Choice | None = None) -> None:
         self.net, self.data, config = setting.net, setting.data, setting.settle(config)
         self.problem = build_problem(config, setting.data, setting.net)
         self.row, self.reason, options = choose(config, self.problem, row or _named_row(config.method))
         self.config = config.model_copy(update={"options": options | config.options})
         self.plan = resolve(self.config, self.problem, self.row)
-        self.training = Training(self.plan)
+        self.training = Training(self.plan, own_options=list(config.options))
         self.predictor: Predictor | None = None  # once trained
         self._scores: dict[str, Any] = {}
 
@@ -89,17 +90,21 @@ class Run:
         if row and row.graphs == "server" and "graph" not in config.model_fields_set:
             config = config.model_copy(update={"graph": "server"})
         config = with_stored_rules(config) if writing.get("resume") else config
-        self.trial = trial = Trial(config, prepare(config, given), row)
+        with Threads() as self._threads:
+            setting = prepare(config, given)
+            self._threads.expect(setting.work(config))
+            earlier = stored_choice(config, setting.net.transport) if writing.get("resume") else None
+            self.trial = trial = Trial(config, setting, row or earlier)
         self.folder, self.notes = output.claim(config.out, trial.net.transport, **writing), list[str]()
         if self.folder:
             self.checkpoints = Checkpoints(self.folder / "checkpoints", trial.training)
             self.notes = self.checkpoints.resume() if writing.get("resume") else []
 
     def execute(self, progress: bool = False) -> dict[str, Any]:
-        with progress_bar(progress) as show:
+        with self._threads, progress_bar(progress) as show:
             if self.folder:
                 return self._execute_in(self.folder, show)
-            self.trial.train(None, show)
+            self.trial.train(None, show, self._threads.adjust)
         return self.trial.result()
 
     def _execute_in(self, folder: Path, show: Show) -> dict[str, Any]:
@@ -112,6 +117,7 @@ class Run:
         with deferred_signals(trial.net.transport) as received:
 
             def pause() -> None:
+                self._threads.adjust()
                 steps, number = trial.plan.oracle.steps, received()
                 if number or (every and steps % every == 0):
                     self.checkpoints.save()
@@ -136,21 +142,36 @@ class Run:
 
 
 class Comparison:
-    """Several methods on one problem. Each takes those of `lr` and the options that it has."""
+    """Several methods on one problem. Each takes those of `lr` and the options that it has.
+
+    "auto" stands for the method that a run without those two would take.
+    """
 
     def __init__(self, config: Config, methods: list[Any], given: Given = NOTHING, **writing: bool) -> None:
-        rows = list(dict.fromkeys(map(table.find, methods)))
-        if not rows:
+        named = list(dict.fromkeys(map(_named_row, methods)))
+        if not named:
             raise ValueError("name the methods to compare in --methods (`torchdec methods` lists them)")
-        if len({row.name for row in rows}) < len(rows):
-            raise ValueError("two of the methods have one name: rename your class")
         if config.checkpoint_every:
             raise ValueError("compare keeps no checkpoints: leave out --checkpoint-every, or use run")
+        with Threads() as self._threads:
+            shared = prepare(config, given)
+            self._threads.expect(shared.work(config))
+            self.config = shared.settle(config)
+            self.trials = self._trials(config, named, shared, given)
+        self.folder = output.claim(config.out, shared.net.transport, **writing)
+
+    def _trials(self, config: Config, named: list[Row | None], shared: Setting, given: Given) -> list[Trial]:
+        automatic, reason, needed = None, "", dict[str, Any]()
+        if None in named:
+            plain = self.config.model_copy(update={"lr": None, "options": {}})
+            automatic, reason, needed = choose(plain, build_problem(plain, shared.data, shared.net), None)
+        rows = list(dict.fromkeys(filter(None, (row or automatic for row in named))))
+        if len({row.name for row in rows}) < len(rows):
+            raise ValueError("two of the methods have one name: rename your class")
         known = sorted({name for row in rows for name in row.keywords()})
         for name in config.options.keys() - set(known):
             raise ValueError(f"none of the methods has the option {name!r}: {suggestion(name, known)}")
-        shared = prepare(config, given)
-        self.config, self.trials = shared.settle(config), []
+        trials = []
         for row in rows:
             own = {
                 "method": row.name,
@@ -163,15 +184,19 @@ class Comparison:
             own_config = config.model_copy(update=own)
             # Each method has a network, and so counters, of its own.
             net = build_network(own_config, shared.net.nodes, None if server else given.graph)
-            self.trials.append(Trial(own_config, Setting(net, shared.data and shared.data.on(net)), row))
-        self.folder = output.claim(config.out, shared.net.transport, **writing)
+            setting = Setting(net, shared.data and shared.data.on(net))
+            chosen = Choice(row, reason, needed) if row is automatic else row
+            trials.append(Trial(own_config, setting, chosen))
+        return trials
 
     def execute(self, progress: bool = False) -> dict[str, Any]:
         results, folder = [], self.folder
-        with progress_bar(progress) as show:
+        with self._threads, progress_bar(progress) as show:
             for trial in self.trials:
                 try:
-                    trial.train(folder and folder / "tensorboard" / trial.row.name, show)
+                    trial.train(
+                        folder and folder / "tensorboard" / trial.row.name, show, self._threads.adjust
+                    )
                     results.append(trial.result())
                 except FloatingPointError as error:  # the other methods' results are still wanted
                     trial.training.history.pop()

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from torchdec.problems.base import Evaluation
@@ -22,11 +22,12 @@ class Training:
         seconds: spent in `run`, with evaluations and without checkpoints.
     """
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, own_options: Sequence[str] = ()) -> None:
         self.plan, self.config, self.oracle, self.net = plan, plan.config, plan.oracle, plan.problem.net
         self.history: list[Record] = []
         self.seconds = 0.0
         self._first_residual = 1.0
+        self._own_options = own_options  # the user's: the config also has those that `auto` added
 
     @property
     def error(self) -> float | None:
@@ -46,6 +47,8 @@ class Training:
             return True
         if plan.budget:  # the answer takes further steps after the last round
             return plan.method.finished or rounds > (plan.max_rounds or math.inf)
+        if plan.row.line_search and self.oracle.steps:  # a step is many rounds, which must fit in
+            rounds += plan.method.rounds_per_step - 1
         return plan.max_rounds is not None and rounds >= plan.max_rounds
 
     @property
@@ -85,9 +88,9 @@ class Training:
             started, interval = time.perf_counter(), self._interval()
             for _ in range(min(every - oracle.steps % every for every in (interval, saves, PAUSE_EVERY))):
                 self.step()
-                if self.finished:
+                if due := self.finished or self._may_have_converged():
                     break
-            if oracle.steps % interval == 0 or self.finished:
+            if due or oracle.steps % interval == 0:
                 observe(self._evaluate())
             self.seconds += time.perf_counter() - started
             pause()
@@ -111,11 +114,20 @@ class Training:
         self.history, self.seconds = list(state["history"]), state["seconds"]
         self._first_residual = state["first_residual"]
 
+    def _may_have_converged(self) -> bool:
+        """A method with a line search knows the mean gradient, so no round is spent after the answer."""
+        plan = self.plan
+        if not plan.row.line_search or self.config.eval_every or not self.config.tol:
+            return False
+        return bool(plan.problem.prox) or plan.method.gradient_norm <= self.config.tol * self._first_residual
+
     def _interval(self) -> int:
         """Steps between evaluations: few enough to stop promptly, many enough to cost little."""
         steps = self.oracle.steps
         if self.config.eval_every:
             return self.config.eval_every
+        if self.plan.row.line_search:  # each step is many rounds, and gains much
+            return 4 if steps < 100 else 20 if steps < 1000 else 100
         if not self.plan.problem.convex:  # a pass over all rows is dear beside a mini-batch
             return 50 if steps < 500 else 250
         return 20 if steps < 100 else 50 if steps < 1000 else 100 if steps < 10_000 else 500
@@ -147,8 +159,8 @@ class Training:
         config = self.config
         if config.lr is not None:
             cause = f"--lr {config.lr:g} is probably too large: lower it, or leave it out"
-        elif config.options:
-            cause = f"an option ({', '.join(config.options)}) is probably too bold: try without"
+        elif self._own_options:
+            cause = f"an option ({', '.join(self._own_options)}) is probably too bold: try without"
         elif self.oracle.batches.policy or self.oracle.estimates:
             cause = "the gradients are probably too noisy for it: raise --batch-size, or set a small --lr"
         else:

@@ -12,7 +12,10 @@ import torch
 from scipy import sparse
 
 from torchdec.data.shards import Shards
+from torchdec.network.transport import Transport
+from torchdec.optim import table
 from torchdec.run import checkpoint, manifest
+from torchdec.run.choice import Choice
 from torchdec.run.config import Config
 from torchdec.run.loop import Training
 
@@ -26,14 +29,27 @@ _UNSTATED = {"rules": 1}  # what a checkpoint from before a key means by its sil
 
 def with_stored_rules(config: Config) -> Config:
     """A run goes on under the rules that it began with. They are needed before the data is read."""
-    if config.out is None or "rules" in config.model_fields_set:
-        return config
-    for path in sorted(Path(config.out).glob(f"checkpoints/step-*/{manifest.MANIFEST}"), reverse=True):
+    stored = None if "rules" in config.model_fields_set else _stored_config(config.out)
+    return config.model_copy(update={"rules": stored["rules"]}) if stored else config
+
+
+def stored_choice(config: Config, transport: Transport) -> Choice | None:
+    """A run goes on with the method that it began with, whatever `auto` would take today."""
+    stored: Any = next(filter(None, transport.gather_objects(_stored_config(config.out))), {})
+    for row in (row for row in table.METHODS if row.name == stored.get("method")):
+        return Choice(row, "the run began with it", {} if config.options else stored["options"])
+    return None
+
+
+def _stored_config(out: str | None) -> dict[str, Any] | None:
+    """That of the newest checkpoint on this host."""
+    paths = [] if out is None else Path(out).glob(f"checkpoints/step-*/{manifest.MANIFEST}")
+    for path in sorted(paths, reverse=True):
         for file in path.parent.glob("nodes-*.pt"):
             with suppress(Exception):  # `resume` reports what is damaged
                 parts = torch.load(file, map_location="cpu", weights_only=True, mmap=True)["parts"]
-                return config.model_copy(update={"rules": (_UNSTATED | parts["config"]["shared"])["rules"]})
-    return config
+                return _UNSTATED | parts["config"]["shared"]
+    return None
 
 
 class Checkpoints:

@@ -19,6 +19,8 @@ from torchdec.run.config import DEFAULT_NODES, Config
 from torchdec.run.models import MODELS, Kind
 from torchdec.topology import named
 
+GAME_WORK, CNN_WORK = 100, 1000  # multiply-adds for a node of the matrix game, and for a pixel
+
 
 @dataclass(frozen=True)
 class Given:
@@ -44,6 +46,17 @@ class Setting:
         if config.model != "auto":
             return config
         return config.model_copy(update={"model": "logistic" if self.data and self.data.classes else "ridge"})
+
+    def work(self, config: Config) -> float:
+        """About how many multiply-adds a step takes in this process."""
+        nodes = len(self.net.local_nodes)
+        if self.data is None:
+            return nodes * GAME_WORK
+        features, classes = self.data.shards.features, len(self.data.classes or ())
+        width = {"mlp": HIDDEN, "cnn": CNN_WORK}.get(config.model, classes if classes > 2 else 1)
+        batch = config.batch_size or _kind(config).problem.batch_size
+        share = min(1, nodes * batch / features.shape[0]) if batch else 1
+        return width * (share * features.size + nodes * features.shape[1])  # a sparse size is the non-zeros
 
 
 def prepare(config: Config, given: Given = NOTHING) -> Setting:
