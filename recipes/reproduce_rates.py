@@ -24,6 +24,7 @@ FILE_NAMES = {**SETTINGS, "χ": "chi", "n": "dimension"}
 def fit(cell, sweep):
     values, *counts = zip(*cell.measure(sweep), strict=True)
     row = {"cell": cell.title, "method": cell.method, "variable": sweep.variable, "values": values}
+    row["range"] = sweep.span
     for cost, measured in zip(COSTS, counts, strict=True):
         slope, claimed = np.polyfit(np.log(values), np.log(measured), 1)[0], getattr(sweep, cost)
         differs = claimed is not None and bool(abs(slope - claimed) > TOLERANCE)
@@ -33,10 +34,13 @@ def fit(cell, sweep):
 
 
 def table(rows, bounds):
-    lines = ["| cell | method | against | rounds | survey | calls | survey | remark |", "|---" * 8 + "|"]
+    lines = [
+        "| cell | method | against | range | rounds | survey | calls | survey | remark |",
+        "|---" * 9 + "|",
+    ]
     for before, row in zip([None, *rows], rows, strict=False):
         cells = ["", ""] if before and before["cell"] == row["cell"] else [row["cell"], row["method"]]
-        cells.append(row["variable"])
+        cells += [row["variable"], row["range"]]
         for fitted in map(row.get, COSTS):
             slope = f"{round(fitted['slope'], 2) + 0:.2f}"  # adding 0 drops the sign of -0.0
             cells.append(f"**{slope}**" if fitted["differs"] else slope)

@@ -20,6 +20,13 @@ class Sweep:
     calls: float | None
     remark: str = ""  # why a slope differs, where that is known
 
+    @property
+    def span(self):
+        first, last = self.values[0], self.values[-1]
+        return {"χ": "{:g} to {:g} nodes", "1/ε": "ε = {:g} to {:g}"}.get(
+            self.variable, "{:g} to {:g}"
+        ).format(first, last)
+
 
 # What each variable changes. χ is swept by the size of a sparse graph, and m on the complete graph.
 SETTINGS = {"κ": "kappa", "χ": "nodes", "1/ε": "epsilon", "σ²": "variance", "m": "nodes", "n": "width"}
@@ -86,6 +93,8 @@ def fastest(method):
 
 RINGS = (8, 12, 18, 28)
 SHORT_PHASES = "a default phase is too short to halve the distance where the curvature is only μ"
+SINGLE_ROUNDS = "by default each round takes a call, where `consensus_rounds` near χ would save most of them"
+ONE_SEED = "probably the noise of one seed, since the slopes between neighbouring points run from 0.9 to 3.3"
 
 CELLS = [
     fastest("OPAPC"),
@@ -181,7 +190,7 @@ CELLS = [
         "SPDSTM",
         batched(Kink),
         {"mu": 0.5, "epsilon": 1e-3, "variance": 1},
-        [Sweep("1/ε", (1e-2, 3e-3, 1e-3, 3e-4, 1e-4), 0.5, 2), Sweep("σ²", (1, 4, 16, 64), 0, 1)],
+        [Sweep("1/ε", (1e-2, 3e-3, 1e-3, 3e-4, 1e-4), 0.5, 2, ONE_SEED), Sweep("σ²", (1, 4, 16, 64), 0, 1)],
     ),
     Cell(
         "zeroth-order, non-smooth, convex",
@@ -213,7 +222,7 @@ CELLS = [
         "ADOM",
         exact(DualQuadratic),
         {"graph": wandering_break, "nodes": 6, "kappa": 25, "epsilon": 1e-4},
-        [Sweep("κ", (25, 100, 400), 0.5, None), Sweep("χ", (6, 9, 14), 1, None)],
+        [Sweep("κ", (25, 100, 400), 0.5, 0.5), Sweep("χ", (6, 9, 14), 1, 0, SINGLE_ROUNDS)],
     ),
 ]
 

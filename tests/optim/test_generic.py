@@ -41,8 +41,11 @@ def test_reaches_the_known_solution(name):
 @every_method
 def test_matches_the_reference_counts(name):
     case = case_of(name)
-    assert case.reference or case.no_reference
-    for measured, reference in case.reference() if case.reference else []:
+    if case.no_reference:
+        pytest.skip(case.no_reference)
+    pairs = case.reference()
+    assert pairs
+    for measured, reference in pairs:
         assert measured <= case.margin * reference
 
 

@@ -156,7 +156,7 @@ def test_compare_takes_auto_as_run_does():
         ({"method": "APAPC", "model": "mlp"}, "convex loss.* use Gossip"),
         ({"method": "APAPC", "model": "lasso"}, "l1 term: use LBFGS"),
         ({"method": "DAPG", "model": "lasso", "drop": 0.1}, "fixed undirected graph.* use ConsensusAGD"),
-        ({"model": "lasso", "graph": "one-peer-exponential"}, "no method suits lasso with an l1 term"),
+        ({"model": "lasso", "graph": "directed-ring", "drop": 0.1}, "no method suits lasso with an l1 term"),
         ({"method": "NIDS", "batch_policy": "accuracy"}, "no rule .* use ConsensusAGD"),
         ({"batch_policy": "accuracy", "batch_size": 4}, "leave out --batch-size"),
         ({"method": "LBFGS", "batch_size": 4}, "leave out --batch-size, or use --method auto"),

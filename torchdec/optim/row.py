@@ -55,6 +55,7 @@ class Row:
     clients: bool = False  # only its `active_nodes`, `clients` in all, need a gradient
     line_search: bool = False  # its closure returns the losses, on all rows, and few steps are needed
     nonconvex_lr: float | None = None  # in place of the step from a smoothness that is only a guide
+    since_rules_2: tuple[str, ...] = ()  # constants that a run under the first rules does not pass
     own_class: type | None = field(default=None, repr=False)  # a user's, which is not in the table
 
     @property

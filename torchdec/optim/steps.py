@@ -54,6 +54,25 @@ def curvature(
     return upper, lower
 
 
+def mean_curvature(
+    smoothness: float | None,
+    strong_convexity: float | None,
+    mean_smoothness: float | None,
+    mean_strong_convexity: float | None,
+    nodes: int,
+    *,
+    strong: bool,
+) -> tuple[float, float, float]:
+    """L and μ of the mean loss, and the stiffest node's L. A node's constants stand in for missing means."""
+    L, mu = curvature(
+        smoothness if mean_smoothness is None else mean_smoothness,
+        strong_convexity if mean_strong_convexity is None else mean_strong_convexity,
+        strong=strong,
+    )
+    # If nothing else is known, one node may hold all the curvature.
+    return L, mu, nodes * L if smoothness is None else max(L, positive("smoothness", smoothness))
+
+
 def spectrum_for(method: object, net: Network) -> Spectrum:
     """The spectrum, for a default that precedes `Method.__init__`. A wrong graph is refused first."""
     table.check_graph(table.row_of(type(method)), net.schedule)
@@ -88,10 +107,12 @@ def mix_rounds(net: Network, x: Tensor, rounds: int) -> Tensor:
     return x
 
 
-def lifted_gossip(net: Network, rounds: int | None, residual: float, lift: float) -> tuple[int, float]:
-    """Chebyshev rounds, by default enough to leave `residual`, and `lift` scaled to what they do leave."""
+def lifted_gossip(
+    net: Network, rounds: int | None, residual: float, lift: float, gain: float
+) -> tuple[int, float]:
+    """Chebyshev rounds, by default enough to leave `residual`/`gain`, and `lift` scaled to match."""
     chi = net.spectrum.chi
-    rounds = count("consensus_rounds", chebyshev_rounds(chi, residual) if rounds is None else rounds)
+    rounds = count("consensus_rounds", chebyshev_rounds(chi, residual / gain) if rounds is None else rounds)
     return rounds, lift * chebyshev_residual(chi, rounds) / residual
 
 

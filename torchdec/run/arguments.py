@@ -1,13 +1,16 @@
 """Building the method: its constructor's keywords, and the torch optimizer inside it if it wraps one."""
 
 import bisect
+import inspect
 import warnings
 from typing import Any, cast
 
 import torch
 
 from torchdec.common.checks import count, one_of, rounded
+from torchdec.network.draws import Draws
 from torchdec.optim import table
+from torchdec.optim.federated.compressors import RandomK, build_compressor
 from torchdec.optim.local import ELEMENTWISE
 from torchdec.optim.row import NEURAL_SGD_LR, Row
 from torchdec.optim.smooth.gradient_tracking import tracking_step
@@ -63,6 +66,8 @@ def _known(config: Config, problem: Problem, row: Row, oracle: Oracle, notes: li
     }
     if "smoothness" in config.options:  # which must then stand for the mean as well
         known["mean_smoothness"] = None
+    if config.rules == 1:
+        known |= dict.fromkeys(row.since_rules_2)
     if row.oracle == "conjugate":
         known["variance"] = oracle.variance
     if row.nonsmooth:
@@ -132,6 +137,7 @@ def _local_optimizer(config: Config, problem: Problem, row: Row, batches: Batche
     if lr is None and name in ("sgd", "momentum", "asgd"):
         lr = _client_lr(problem, batches) if row.clients and problem.convex else _gossip_lr(config, problem)
         lr *= (1 - settings.get("momentum", 0)) * (1 - _outer_momentum(config))
+        lr *= _held_back_share(config, problem, row)
     optimizer = OPTIMIZERS[name](problem.groups(), **settings, **({"lr": lr} if lr else {}))
     notes += ["AdamW adds its weight decay of 0.01 to --l2"] * (name == "adamw")
     notes.append(f"local steps by {name} with lr {optimizer.defaults['lr']:.3g}")
@@ -157,6 +163,18 @@ def _gossip_lr(config: Config, problem: Any) -> float:
     if overlap:  # X' = M X - lr G is stable below (1 + M's least eigenvalue) / L
         return (1 + min(0, net.spectrum.mixing_min)) / (2 * L)
     return 1 / L
+
+
+def _held_back_share(config: Config, problem: Problem, row: Row) -> float:
+    """Random-k holds a client's changes back for rounds, and their sum must not overshoot."""
+    if not (problem.convex and (name := config.options.get("compressor"))):
+        return 1.0
+    width = sum(p[0].numel() for p in problem.parameters())
+    compressor = build_compressor(cast(str, name), width, Draws(problem.net, "compressor", None))
+    if not isinstance(compressor, RandomK) or compressor.steady > 0.5:  # even a whole correction is safe
+        return 1.0
+    steps = config.options.get("local_steps", inspect.signature(row.load()).parameters["local_steps"].default)
+    return compressor.steady / count("local_steps", cast(int, steps))
 
 
 def _client_lr(problem: Any, batches: Batches) -> float:

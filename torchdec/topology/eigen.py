@@ -1,5 +1,6 @@
 """Extreme eigenvalues of graph matrices: dense for small graphs, sparse above DENSE_NODES."""
 
+import itertools
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -69,6 +70,16 @@ def transient(matrices: Sequence[sparse.csr_array]) -> np.ndarray:
         raise ValueError(
             f"this directed graph of {nodes} nodes mixes too slowly for its gap to be found: pass gap="
         ) from None
+
+
+def decay(matrices: Sequence[sparse.csr_array], until: float) -> list[float]:
+    """The size of a random disagreement, from 1 down to `until`, as the matrices mix it in turn."""
+    x, sizes, turns = _centred(_start(matrices[0].shape[0])), [1.0], itertools.cycle(matrices)
+    first = np.linalg.norm(x)
+    while sizes[-1] > until:
+        x = _centred(next(turns) @ x)
+        sizes.append(float(np.linalg.norm(x) / first))
+    return sizes
 
 
 def _through(matrices: Sequence[sparse.csr_array], x: np.ndarray) -> np.ndarray:

@@ -57,17 +57,21 @@ class Schedule:
         self.balanced = self.symmetric or (not self.faulty and all(w.balanced for w in self.planned))
 
     def at(self, clock: int) -> Weights:
-        if self._draw is None or clock < len(self.planned):
-            weights = self.planned[clock % len(self.planned)]
-        else:
-            weights = self._weigh(self._draw(clock))
-            if self.opaque and (weights.symmetric < self.symmetric or weights.balanced < self.balanced):
-                raise ValueError(
-                    f"the graph of round {clock} is directed in a way that the first {SAMPLED_ROUNDS} were "
-                    "not, and the method was checked against those: pass the graphs as a list"
-                )
+        weights = self.planned_at(clock)
         if self.faulty:
             return weights.without(self.drop, self.idle, np.random.default_rng([self.seed, 1, clock]))
+        return weights
+
+    def planned_at(self, clock: int) -> Weights:
+        """A round's weights before any link fails."""
+        if self._draw is None or clock < len(self.planned):
+            return self.planned[clock % len(self.planned)]
+        weights = self._weigh(self._draw(clock))
+        if self.opaque and (weights.symmetric < self.symmetric or weights.balanced < self.balanced):
+            raise ValueError(
+                f"the graph of round {clock} is directed in a way that the first {SAMPLED_ROUNDS} were "
+                "not, and the method was checked against those: pass the graphs as a list"
+            )
         return weights
 
     @cached_property

@@ -18,7 +18,8 @@ class Spectrum:
     """Each value is computed when first read.
 
     On a changing graph the values describe the worst window of rounds; on a random one, the expected
-    contraction. `window` and `gap` override what would be computed.
+    contraction. A directed graph that loses links has the values of its planned rounds, but for a gap that
+    shrinks with the share of links that are lost. `window` and `gap` override what would be computed.
     """
 
     def __init__(self, schedule: Schedule, *, window: int | None = None, gap: float | None = None) -> None:
@@ -70,8 +71,29 @@ class Spectrum:
             return rounded(self._window_gap(lambda weights: weights.mixing))
         # A directed round can stretch disagreement for a while, so norms say nothing: use eigenvalues.
         radius = float(np.abs(self.eigenvalues).max())
-        rounds = len(self._cycle)
-        return rounded(1 - radius ** (1 / rounds)) if radius > 1e-12 else 1 / rounds
+        planned = 1 - radius ** (1 / len(self._cycle)) if radius > 1e-12 else self._vanishing_gap()
+        return rounded(planned * (1 - schedule.drop) * (1 - schedule.idle) ** 2)
+
+    @cached_property
+    def burst(self) -> tuple[int, float]:
+        """A number of planned rounds, and the share of disagreement that so many in a row leave at most.
+
+        On a directed graph the gap holds in the long run only, while this holds from every round on.
+        """
+        if self._gap is not None or self._exact:
+            return self.window, max(0.0, 1 - self.gap * self.window)
+        matrices = [weights.mixing for weights in self._cycle]
+
+        def left_by(rounds: int) -> float:
+            repeated = matrices * (2 + rounds // len(matrices))
+            windows = (repeated[start : start + rounds] for start in range(len(matrices)))
+            return round(max(eigen.contraction([window]) for window in windows), 12)
+
+        rounds, left = self.window, left_by(self.window)
+        # Weights that only pass some values on leave nearly all at first.
+        while left and ((longer := left_by(2 * rounds)) < left**2.2 or left >= 1):
+            rounds, left = 2 * rounds, longer
+        return rounds, left
 
     @cached_property
     def window(self) -> int:
@@ -91,26 +113,43 @@ class Spectrum:
 
     @cached_property
     def mixing_min(self) -> float:
-        """The most negative eigenvalue of any round's symmetric mixing matrix, or 0."""
-        if self._exact or not self._schedule.symmetric:
+        """The most negative eigenvalue of any round's mixing matrix, or 0. If directed, a bound on it."""
+        if self._exact:
             return 0.0
+        if not self._schedule.symmetric:
+            # Gershgorin: every eigenvalue lies in the disc that reaches from here to 1.
+            kept = min(weights.mixing.diagonal().min() for weights in self._schedule.planned)
+            return min(0.0, round(2 * float(kept) - 1, 12))
         top = max(eigen.largest(laplacian(weights.shares)) for weights in self._schedule.planned)
         return min(0.0, round(1 - top, 12))
 
     @cached_property
     def eigenvalues(self) -> np.ndarray:
-        """Of the product of one period's mixing matrices, with 0 in place of the eigenvalue 1."""
-        return np.zeros(1) if self._exact else eigen.transient([weights.mixing for weights in self._cycle])
+        """Of the product of one period's mixing matrices, with 0 in place of the eigenvalue 1.
+
+        A large graph whose `gap` was given is spared the search, and taken for a one-way ring with that gap.
+        """
+        if self._exact:
+            return np.zeros(1)
+        if self._gap is not None and self._schedule.nodes > 2 * eigen.DENSE_NODES:
+            radius = 1 - self._gap
+            return np.array([radius * np.exp(1j * math.acos(radius))]) ** len(self._cycle)
+        return eigen.transient([weights.mixing for weights in self._cycle])
 
     @cached_property
     def least_mass(self) -> float:
-        """The smallest push-sum weight once the weights have settled. Their mean is 1."""
-        if self._schedule.balanced:
+        """The smallest push-sum weight once the weights have settled. Their mean is 1.
+
+        Lost links are left out: with them, a weight now and then falls below any bound.
+        """
+        schedule = self._schedule
+        if all(weights.balanced for weights in schedule.planned):
             return 1.0
-        mass, least = np.ones(self._schedule.nodes), 1.0
-        settling = min(math.ceil(20 / self.gap), 200_000)
-        for clock in range(settling + (self._schedule.period or SAMPLED_ROUNDS)):
-            mass = self._schedule.at(clock).mixing @ mass
+        mass, least = np.ones(schedule.nodes), 1.0
+        # A small weight needs longer to settle, and lies at most a path through all nodes from the large.
+        settling = min(math.ceil(20 / self.gap) + 4 * schedule.nodes, 200_000)
+        for clock in range(settling + len(schedule.planned)):
+            mass = schedule.planned_at(clock).mixing @ mass
             least = min(least, mass.min()) if clock >= settling else least
         return rounded(least)
 
@@ -122,9 +161,16 @@ class Spectrum:
 
     @cached_property
     def _cycle(self) -> list[Weights]:
-        """One period; of a random schedule, few enough rounds that their product keeps its digits."""
+        """One period, before any link fails."""
         self._refuse_opaque()
-        return [self._schedule.at(clock) for clock in range(self._schedule.period or 24)]
+        return self._schedule.planned
+
+    def _vanishing_gap(self) -> float:
+        """Where a period leaves nothing but rounding, follow one disagreement to see how soon it goes."""
+        sizes = eigen.decay([weights.mixing for weights in self._cycle], until=1e-12)
+        rounds = len(sizes) - 1
+        averages_exactly = sizes[-2] > 1e-6
+        return 1 / rounds if averages_exactly else 1 - sizes[-2] ** (1 / (rounds - 1))
 
     def _window_gap(self, matrix_of: Callable[[Weights], sparse.csr_array]) -> float:
         self._refuse_opaque()

@@ -1,12 +1,13 @@
 import functools
 
+import networkx as nx
 import numpy as np
 import torch
 from sklearn.datasets import load_digits
 
 import torchdec as td
 from tests.optim.harness import Case, Rig, construct
-from tests.standard import Digits, digits, relative_error
+from tests.standard import Digits, Stress, digits, relative_error
 from torchdec.data.shards import Shards
 
 
@@ -61,6 +62,24 @@ def reference(name, order, topology, every=1, **expected):
     return [(measured["error"], 1e-6), *((measured[key], value) for key, value in expected.items())]
 
 
+def sonata_counts():
+    """Against exact local solves and two Chebyshev rounds, on a ring of 6: W has the eigenvalues 1 to 4."""
+    problem, net, one = Stress(6, 10), td.Network("ring", 6), torch.eye(6).double()
+    shifted = (5 * one - 2 * torch.tensor(nx.laplacian_matrix(nx.cycle_graph(6)).toarray())) / 3
+    M = (2 * shifted @ shifted - one) / (2 * (5 / 3) ** 2 - 1)
+    beta, x = float((problem.H - problem.H.mean(0)).abs().max()), torch.zeros(6, problem.width).double()
+    tracked, steps = problem.gradient(x), 0
+    while relative_error(x, problem.solution) > 1e-6:
+        new = M @ (x - tracked / (problem.H + beta))
+        x, tracked, steps = new, M @ tracked + problem.H * (new - x), steps + 1
+
+    y = net.replicate(torch.zeros(problem.width).double())
+    opt = td.optim.SONATA([y], net, smoothness=problem.L, strong_convexity=problem.mu, similarity=beta)
+    while relative_error(y, problem.solution) > 1e-6 and opt.steps < 2 * steps:
+        opt.step(lambda: setattr(y, "grad", problem.gradient(y.detach())))
+    return [(relative_error(y, problem.solution), 1e-6), (net.rounds, 2 * steps)]
+
+
 class BatchRig(Rig):
     def build(self, groups, **options):
         roughest = float(self.net.maximum(self.A.square().sum(2).amax(1))) + self.l2
@@ -82,7 +101,7 @@ CASES = {
     "ADFS": Case(
         lambda: reference("ADFS", "sorted", "ring", 20, rounds=3469, samples=6064), margin=1.2, rig=ProblemRig
     ),
-    "SONATA": Case(no_reference="37,555 rounds: see benchmarks/finite_sums.py", steps=200),
+    "SONATA": Case(sonata_counts, margin=1.05, steps=200),
     "AccSONATA": Case(
         lambda: reference("AccSONATA", "sorted", "ring", rounds=4151, gradients=4152), margin=1.01, steps=200
     ),

@@ -1,5 +1,21 @@
+import networkx as nx
+import torch
+
+import torchdec as td
 from tests.optim.harness import Case, counts, solve
-from tests.standard import case
+from tests.standard import Stress, case, relative_error
+
+
+def admm_counts():
+    """Against the paper's recurrence with dense matrices, on a ring of 6: W has the eigenvalues 1 to 4."""
+    problem, W = Stress(6, 10), torch.tensor(nx.laplacian_matrix(nx.cycle_graph(6)).toarray()).double()
+    x = dual = torch.zeros(6, problem.width).double()
+    c, steps = (problem.L * problem.mu / 4) ** 0.5, 0
+    while relative_error(x, problem.solution) > 1e-6:
+        x = x - (problem.gradient(x) + c * W @ x + dual) / (problem.L + 4 * c)
+        dual, steps = dual + c * W @ x, steps + 1
+    return counts("ADMM", (problem, td.Network("ring", 6)), steps, steps)
+
 
 CASES = {
     "APAPC": Case(lambda: counts("APAPC", case("A"), 1262, 1262)),
@@ -18,7 +34,7 @@ CASES = {
     "DMASG": Case(
         lambda: [(solve("DMASG", *case("A"), steps=6500, every=6500)[1], 6.3e-3)], steps=4000, error=1e-3
     ),
-    "ADMM": Case(no_reference="a baseline, tested against known solutions only"),
+    "ADMM": Case(admm_counts, margin=1.01),
     "CentralizedSTM": Case(lambda: counts("CentralizedSTM", case("A"), 20 * 444, 444)),
     "LBFGS": Case(no_reference="its counts are in tests/run/test_real_optima.py", steps=40),
     "DGD": Case(

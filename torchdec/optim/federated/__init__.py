@@ -21,6 +21,7 @@ ROWS: tuple[Row, ...] = (
         "federated.scaffold",
         "Karimireddy, Kale, Mohri, Reddi, Stich, Suresh 2019",
         "Local steps with a server that stay exact on skewed data.",
+        since_rules_2=("strong_convexity",),
     ),
     _local(
         "Choco",

@@ -9,7 +9,7 @@ from torchdec.network.checksums import same_everywhere
 from torchdec.network.draws import Draws
 from torchdec.network.network import Network
 from torchdec.optim.base import Method, Params, State
-from torchdec.optim.federated.compressors import build_compressor, check_real
+from torchdec.optim.federated.compressors import RandomK, build_compressor, check_real
 from torchdec.optim.steps import descend, step_size
 
 
@@ -23,7 +23,8 @@ class Choco(Method):
     Args:
         lr: default 0.1/L.
         compressor: "quantize:LEVELS", "sign", "top-k:K", "random-k:K" (K may be a share, as 5%) or "none".
-        gamma: by default the share of a vector that the compressor keeps. More is faster, until it diverges.
+        gamma: by default the share of a vector that the compressor keeps, and about half of that for
+            "random-k". More is faster, until it diverges.
     """
 
     _follows_edits = _probes = True
@@ -45,11 +46,17 @@ class Choco(Method):
         check_real(self._flat.dtype)
         self._compressor = build_compressor(compressor, self._flat.width, Draws(net, "compressor", seed))
         net.transport.agree({"the compressor": compressor, "its seed": seed})
-        self.gamma = self._compressor.omega if gamma is None else positive("gamma", gamma)
+        self.gamma = self._safe_gamma() if gamma is None else positive("gamma", gamma)
         if self.gamma > 1:
             raise ValueError(f"gamma is the share of a gossip step that is taken: at most 1, got {gamma}")
         # P may start anywhere if all nodes agree. From here, the initial weights need not be sent.
         self._origin = net.transport.broadcast(self._flat.values()[0].clone())
+
+    def _safe_gamma(self) -> float:
+        if not isinstance(self._compressor, RandomK):
+            return self._compressor.omega
+        # D repeats the correction gamma λ, for each eigenvalue λ of I - M. These reach up to 2.
+        return self._compressor.steady * min(1, 1.5 / (1 - self.net.spectrum.mixing_min))
 
     def _start(self, x: Tensor) -> State:
         loaded = same_everywhere([x], self.net)[0]  # since the constructor, perhaps

@@ -71,6 +71,14 @@ class RandomK(_Sparsifier):
     def decode(self, messages: Tensor, step: int, dtype: torch.dtype) -> Tensor:
         return self._spread(_read(messages, torch.float32), self._columns(step, messages.device), dtype)
 
+    @property
+    def steady(self) -> float:
+        """The best share a of a correction to repeat in each step until its entry is sent again.
+
+        That takes a geometric time T with the mean 1/omega. E (1 - a T)² is above 1 from twice this share on.
+        """
+        return self.omega / (2 - self.omega)
+
     def _columns(self, step: int, device: torch.device) -> Tensor:
         return torch.as_tensor(
             self._draws.shared(step).choice(self.width, self.kept, replace=False), device=device

@@ -1,3 +1,5 @@
+import math
+
 import numpy as np
 import torch
 from torch import Tensor, nn
@@ -8,7 +10,7 @@ from torchdec.network.server import ClientSampler
 from torchdec.optim.base import Method, Params, State
 from torchdec.optim.federated.chosen import ChosenRows
 from torchdec.optim.federated.serving import Serving
-from torchdec.optim.steps import descend, step_size
+from torchdec.optim.steps import curvature, descend, step_size
 
 
 class Scaffold(Serving, Method):
@@ -22,6 +24,8 @@ class Scaffold(Serving, Method):
 
     Args:
         lr: default 1/L, and 1/(2L) where clients are sampled.
+        strong_convexity: μ. With a share s of the clients, it keeps the default `lr` below
+            sqrt(s/(Lμ))/`local_steps`, which makes a well-conditioned problem several times faster.
         clients: how many take part in a round, or their share as a float. Default: all.
         buffers: as for `FedAvg`.
     """
@@ -36,6 +40,7 @@ class Scaffold(Serving, Method):
         *,
         lr: float | None = None,
         smoothness: float | None = None,
+        strong_convexity: float | None = None,
         local_steps: int = 10,
         clients: float | None = None,
         seed: int | None = None,
@@ -43,9 +48,18 @@ class Scaffold(Serving, Method):
     ) -> None:
         self._cohort = ClientSampler(net, clients, seed)
         self.clients, self.local_steps = self._cohort.clients, count("local_steps", local_steps)
-        super().__init__(params, net, lr=step_size(lr, smoothness, 1 if self.clients == net.nodes else 0.5))
+        if lr is None and smoothness is not None:
+            L, mu = curvature(smoothness, strong_convexity, strong=False)
+            lr = self._default_lr(L, mu, self.clients / net.nodes)
+        super().__init__(params, net, lr=step_size(lr, smoothness))
         self._flat = ChosenRows(self._flat.parameters, self._flat.rows)
         self._serve(np.ones(net.nodes), buffers)
+
+    def _default_lr(self, L: float, mu: float, share: float) -> float:
+        """Local steps of the length t in all remove t μ of x's error, but share/(t L) of the c_i's."""
+        if share == 1:
+            return 1 / L
+        return min(0.5 / L, math.sqrt(share / (L * mu)) / self.local_steps if mu else math.inf)
 
     def advance(self) -> None:
         # `_iterate` gets and gives the rows of the round's clients only.

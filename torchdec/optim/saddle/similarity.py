@@ -21,7 +21,7 @@ class SaddleSimilarity(ClosureMethod):
         Z' = project(u + gamma (d(Z) - d(u)))
 
     F comes from tracking, and node j spreads its moves by gossip, so a step takes 4 · `consensus_rounds`
-    rounds. The steps grow with δ/μ rather than L/μ. The answer is Z.
+    rounds. The steps grow with δ/μ rather than L/μ, and the rounds of one with log(m L/δ). The answer is Z.
     """
 
     def __init__(
@@ -43,8 +43,9 @@ class SaddleSimilarity(ClosureMethod):
         self.inner_lr = 1 / (2 * (1 + self.gamma * L))
         steps = math.ceil(2 / self.inner_lr) if local_steps is None else local_steps
         self.local_steps = count("local_steps", steps)
-        if consensus_rounds is None:  # spreading multiplies the error of gossip by m
-            consensus_rounds = chebyshev_rounds(net.spectrum.chi, 0.1 / net.nodes)
+        if consensus_rounds is None:  # spreading multiplies the error of gossip by m, and tracking by gamma L
+            left = min(0.1, 0.5 / (self.gamma * L)) / net.nodes
+            consensus_rounds = chebyshev_rounds(net.spectrum.chi, left)
         self.consensus_rounds = count("consensus_rounds", consensus_rounds)
 
     def steps_for(self, work: int) -> int:

@@ -4,7 +4,7 @@ from torch import Tensor
 from torchdec.network.consensus import momentum
 from torchdec.network.network import Network
 from torchdec.optim.base import Method, Params, State
-from torchdec.optim.steps import curvature, lifted_gossip, one_step_size, step_size
+from torchdec.optim.steps import lifted_gossip, mean_curvature, one_step_size, step_size
 
 
 class DAPG(Method):
@@ -16,7 +16,7 @@ class DAPG(Method):
         X' = Mix(P);   Y' = Mix(X' + momentum(μ/L) (X' - X))
 
     The answer is P, whose zeros mixing would fill in. Each Mix takes `consensus_rounds` of Chebyshev gossip,
-    lifted as in `Mudag`.
+    lifted as in `Mudag`. As there, L and μ are the nodes' means if those are given.
     """
 
     def __init__(
@@ -27,11 +27,16 @@ class DAPG(Method):
         lr: float | None = None,
         smoothness: float | None = None,
         strong_convexity: float | None = None,
+        mean_smoothness: float | None = None,
+        mean_strong_convexity: float | None = None,
         consensus_rounds: int | None = None,
     ) -> None:
-        L, mu = curvature(smoothness, strong_convexity, strong=True)
+        L, mu, stiffest = mean_curvature(
+            smoothness, strong_convexity, mean_smoothness, mean_strong_convexity, net.nodes, strong=True
+        )
         super().__init__(params, net, lr=step_size(lr, L))
-        self.consensus_rounds, self.lift = lifted_gossip(net, consensus_rounds, residual=0.55, lift=0.2)
+        gain = 1 + 2 * (stiffest / L - 1)  # of disagreement at the stiffest node; found by experiment
+        self.consensus_rounds, self.lift = lifted_gossip(net, consensus_rounds, 0.55, 0.2, gain)
         self.momentum = momentum(mu / L)
 
     def _start(self, x: Tensor) -> State:

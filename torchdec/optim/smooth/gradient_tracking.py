@@ -1,9 +1,10 @@
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchdec.common.checks import one_of
+from torchdec.common.checks import one_of, rounded
 from torchdec.network.network import Network
 from torchdec.optim.base import Method, Params, State
 from torchdec.optim.steps import curvature, descend, step_size
@@ -56,6 +57,8 @@ class GradientTracking(Method):
 def tracking_step(net: Network, smoothness: float, strong_convexity: float, form: str) -> float:
     """min(c/L, gap/sqrt(Lμ)), where c, found by experiment, shrinks as M's eigenvalues approach -1."""
     spectrum, fixed = net.spectrum, net.schedule.period == 1
+    if not net.schedule.symmetric:
+        return _directed_step(net, form) / smoothness
     negative = max(-spectrum.mixing_min, 1e-9)
     c = 0.45 * (1 - negative) ** 2
     if form == "atc":
@@ -67,3 +70,18 @@ def tracking_step(net: Network, smoothness: float, strong_convexity: float, form
     if not strong_convexity:
         return c / smoothness
     return min(c / smoothness, spectrum.gap / math.sqrt(smoothness * strong_convexity))
+
+
+def _directed_step(net: Network, form: str) -> float:
+    """lr · L = gap^1.5, or less where an eigenvalue z of M lies close to the unit circle but far from 1.
+
+    X and Y share z. A step splits it into z ± sqrt(lr L split), and neither may leave the circle.
+    """
+    c = net.spectrum.gap**1.5 / (3 if form == "plain" else 1)
+    if net.schedule.opaque:
+        return c
+    z = net.spectrum.eigenvalues
+    split = 1 - z if form == "plain" else z * (1 - z)
+    outwards = (np.sqrt(split + 0j) * np.exp(-1j * np.angle(z))).real ** 2
+    limit = float(((1 - np.abs(z)) ** 2 / np.maximum(outwards, 1e-300)).min())
+    return min(c, rounded(0.75 * limit / len(net.schedule.planned)))

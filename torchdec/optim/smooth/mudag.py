@@ -3,7 +3,9 @@ from torch import Tensor
 from torchdec.network.consensus import momentum
 from torchdec.network.network import Network
 from torchdec.optim.base import Method, Params, State
-from torchdec.optim.steps import accumulator, curvature, descend, lifted_gossip, step_size
+from torchdec.optim.steps import accumulator, descend, lifted_gossip, mean_curvature, step_size
+
+SLACK = 1.2  # on the mean L: for a tenth more gradients, far fewer rounds keep the method stable
 
 
 class Mudag(Method):
@@ -13,6 +15,9 @@ class Mudag(Method):
 
     The answer is X. Gap is the disagreement that `consensus_rounds` of Chebyshev gossip remove, and h
     lifts that polynomial's negative values. Too few rounds make the method diverge, not slow down.
+
+    With `mean_smoothness` and `mean_strong_convexity`, the gradients follow the condition number of the mean
+    loss. `smoothness`, the largest L_i, then only adds rounds, by the logarithm of its ratio to the mean.
     """
 
     def __init__(
@@ -23,11 +28,17 @@ class Mudag(Method):
         lr: float | None = None,
         smoothness: float | None = None,
         strong_convexity: float | None = None,
+        mean_smoothness: float | None = None,
+        mean_strong_convexity: float | None = None,
         consensus_rounds: int | None = None,
     ) -> None:
-        L, mu = curvature(smoothness, strong_convexity, strong=True)
+        L, mu, stiffest = mean_curvature(
+            smoothness, strong_convexity, mean_smoothness, mean_strong_convexity, net.nodes, strong=True
+        )
+        L = min(stiffest, SLACK * L)
         super().__init__(params, net, lr=step_size(lr, L))
-        self.consensus_rounds, self.lift = lifted_gossip(net, consensus_rounds, residual=0.35, lift=0.18)
+        gain = 1 + 12 * (stiffest / L - 1)  # of disagreement at the stiffest node; found by experiment
+        self.consensus_rounds, self.lift = lifted_gossip(net, consensus_rounds, 0.35, 0.18, gain)
         self.momentum = momentum(mu / L)
 
     def _start(self, x: Tensor) -> State:

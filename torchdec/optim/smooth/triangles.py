@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchdec.network.network import Network
 from torchdec.optim.base import Method, Params, State
-from torchdec.optim.steps import curvature
+from torchdec.optim.steps import mean_curvature
 
 
 class SimilarTriangles(Method):
@@ -29,10 +29,8 @@ class SimilarTriangles(Method):
         mean_strong_convexity: float | None,
     ) -> None:
         super().__init__(params, net)
-        self.L, self.mu = curvature(
-            smoothness if mean_smoothness is None else mean_smoothness,
-            strong_convexity if mean_strong_convexity is None else mean_strong_convexity,
-            strong=False,
+        self.L, self.mu, self._stiffest = mean_curvature(
+            smoothness, strong_convexity, mean_smoothness, mean_strong_convexity, net.nodes, strong=False
         )
 
     def _average(self, v: Tensor) -> Tensor:
