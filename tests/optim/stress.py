@@ -7,7 +7,6 @@ runs every method on every graph with every shape of problem, and prints what fa
 import argparse
 import functools
 import itertools
-import math
 import warnings
 
 import networkx as nx
@@ -27,7 +26,7 @@ SHAPES = {
     "steep": (1e4, 1, 1),
     "one stiff node": (1e3, 1, 0.01),
     "alike": (100, 0.005, 1),
-    "flat": (math.inf, 1, 1),
+    "flat": (1e8, 1, 1),  # methods are told that μ = 0, but the solution stays unique
 }
 
 # Settings that say what to run rather than how fast. A method that has the keyword meets each in turn.
@@ -35,6 +34,7 @@ CHOICES = {
     "clients": [None, 1, 0.3],
     "compressor": {"Choco": ["quantize:7", "top-k:2", "sign", "quantize:1", "random-k:10%", "random-k:50%"]},
     "form": {"GradientTracking": [None, "plain", "half", "atc"]},
+    "curvature": [None, False],
     "batch_size": {"SaddleVR": [None, 2]},
 }
 
@@ -122,7 +122,7 @@ class Instance:
         tilts = torch.tensor(generator.standard_normal((nodes, self.width))) / self.width**0.5
         self.tilts = 0.2 * self.unit * max(mu, 1e-4) * (tilts - tilts.mean(0))
         norms = self.norms(self.H)
-        L, mu = max(float(norms.max()), self.unit * mu), self.unit * mu
+        L, mu = max(float(norms.max()), self.unit * mu), self.unit * mu * (shape != "flat")
         self.l2 = mu / 2  # the rows hold the other half
         self.constants = {
             "smoothness": L,
@@ -199,7 +199,7 @@ class Trial:
         self.choices = {}
         for name, values in CHOICES.items():
             values = values.get(row.name) if isinstance(values, dict) else values
-            if values and name in keywords and values[seed % len(values)] and shape != "flat":
+            if values and name in keywords and values[seed % len(values)] is not None and shape != "flat":
                 self.choices[name] = values[seed % len(values)]
         groups = [{"params": [p], **({"maximize": True} if i else {})} for i, p in enumerate(self.params)]
         if row.oracle == "optimizer":
