@@ -1,12 +1,12 @@
 """GossipTrainer against Hugging Face's Trainer
 
-A GPT-2 of 2 layers and width 128 (0.44 million weights, no dropout) learns the bytes of Python's reference
-manual, as the standard library ships it, for 1,200 steps of 8 passages of 64 bytes on each of 4 gloo ranks.
-Both trainers have the same arguments: AdamW at 0.008, warmed up over a quarter of the steps, then a linear
-decay. The ranks share a loopback that `tc tbf` limits to 1 Gbit/s in all. A time is the whole loop's, over
-its steps. DDP's share of communication is what it takes beyond ranks that never talk. The loss is that of the
-final model on the last 5% of the text. Gossip learns less from each early step: runs cut to 200 or 300 steps
-ended 4 to 6% above Trainer's loss at rates up to 0.002, and 5 to 9% above it with each side's best rate.
+A GPT-2 of 2 layers and width 64 (0.12 million weights, no dropout) learns the bytes of Python's reference
+manual, as the standard library ships it, for 1,200 steps of 8 passages of 32 bytes on each of 4 gloo ranks.
+Both trainers have the same arguments: AdamW at 0.015, warmed up over a quarter of the steps, then a linear
+decay. The loss is that of the final model on the last 5% of the text, for one seed. Then `tc tbf` limits the
+loopback so that DDP's traffic takes 1.5 times a step of ranks that never talk, and each trainer is timed over
+80 steps. DDP's share of communication is what it takes beyond those ranks. Gossip learns less from each early
+step: with width 128, runs of 200 or 300 steps ended 4 to 9% above Trainer's loss.
 """
 
 from benchmarks.common import Figure, report
@@ -14,15 +14,16 @@ from benchmarks.support.ranks import launch
 
 
 def main():
-    runs = launch("benchmarks.support.trainer_steps", rate="1gbit")
-    (alone, _), (ddp, ddp_loss), (gossip, loss) = (runs[name] for name in ("alone", "ddp", "gossip"))
+    runs = launch("benchmarks.support.trainer_steps", rate="10gbit")
+    alone, ddp, gossip = (runs["seconds"][name] for name in ("alone", "ddp", "gossip"))
+    ddp_loss, loss = runs["losses"]["ddp"], runs["losses"]["gossip"]
     figures = [
         Figure(
             "Share of DDP's step that is communication",
             100 * (1 - alone / ddp),
             "%",
             at_least=50,
-            detail=f"{1e3 * alone:.0f} ms without",
+            detail=f"{1e3 * alone:.0f} ms without; the link has {runs['rate'] / 1e6:.0f} Mbit/s",
         ),
         Figure(
             "Speed over Trainer",

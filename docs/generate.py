@@ -43,6 +43,7 @@ MEMBERS = {
     "optim.Sliding": "finished planned_steps",
     "optim.AccVREXTRA": "sample_gradients",
     "optim.SPAG": "on_server",
+    "optim.Gossip": "period",
     "optim.FedAvg": "active_nodes server_optimizer",
     "optim.Scaffold": "active_nodes",
     "oracles.TwoPoint": "backward state_dict load_state_dict function_values relative_variance",

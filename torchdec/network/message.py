@@ -73,7 +73,9 @@ class Message:
         for batch in self._batches:
             sources, wire = batch.of(sections[batch.kind.section]), batch.kind.wire
             slot = self.block[:, batch.start : batch.start + batch.width * wire.itemsize].view(wire)
-            if slot.is_cpu or len(slot) == 1:
+            if len(sources) == 1:  # a part of a large tensor, as most batches on a CPU are
+                slot.view(sources[0].shape).copy_(sources[0])
+            elif slot.is_cpu or len(slot) == 1:
                 _foreach(torch._foreach_copy_, _shaped(slot.split(batch.widths, 1), sources), sources)
             else:  # the slots of several rows have gaps, and a GPU would fill them one by one
                 slot.copy_(torch.cat([source.reshape(len(slot), -1) for source in sources], 1))
@@ -106,6 +108,9 @@ class Message:
 def add_columns(targets: list[Tensor], pull: Tensor | None, share: float) -> None:
     """Add `share` times a matrix, which may be overwritten, to the tensors whose columns it has."""
     if pull is None:
+        return
+    if len(targets) == 1:
+        targets[0].add_(pull.view(targets[0].shape).to(targets[0].device), alpha=share)
         return
     if not pull.is_cpu and {t.dtype for t in targets} == {targets[0].dtype} != {pull.dtype}:
         pull, share = pull.mul_(share).to(targets[0].dtype), 1.0  # one launch takes only lists of one dtype
