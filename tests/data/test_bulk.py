@@ -61,3 +61,9 @@ def test_short_decimals_are_floats_to_the_last_bit(cells):
     else:
         if max(sum(map(str.isdigit, cell)) for cell in cells) <= 15 or numbers is not None:
             assert_array_equal(numbers, expected)
+
+
+@pytest.mark.parametrize("cells", [["0", "9", "4"], ["1", "-", "2"], ["1", "", ""], ["1", "234"], ["7"]])
+def test_cells_of_one_digit_are_told_from_their_lookalikes(cells):
+    expected = None if "-" in cells else [float(cell or "nan") for cell in cells]
+    assert_array_equal(bulk.short_decimals(SEPARATOR.join(cells)), expected)

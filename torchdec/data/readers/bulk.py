@@ -127,6 +127,8 @@ def short_decimals(text: str) -> np.ndarray | None:
     if not re.fullmatch(r"[-.0-9\0]*", text[:200]) or not text.isascii():
         return None
     data = np.frombuffer((text + SEPARATOR).encode(), np.uint8)
+    if not data[1::2].any() and len(data) % 2 == 0 and (lone := data[::2] - np.uint8(ord("0"))).max() < 10:
+        return lone.astype(float)  # flags and ratings, of which wide tables mostly consist
     ends = np.flatnonzero(data == 0)
     sizes = np.diff(ends, prepend=-1) - 1
     if sizes.max() > _DIGITS + 2:
