@@ -146,14 +146,14 @@ def _local_optimizer(config: Config, problem: Problem, row: Row, batches: Batche
 
 def _outer_momentum(config: Config) -> float:
     share = config.options.get("outer_momentum", 0)
-    return share if isinstance(share, float) and 0 < share < 1 else 0.0  # Gossip refuses what is wrong
+    return share if isinstance(share, float) and 0 < share < 1 else 0.0  # the method refuses others
 
 
 def _gossip_lr(config: Config, problem: Any) -> float:
     """1/L or a network's usual step, or less where tracking or a delayed exchange would make it unstable."""
     net, options = problem.net, config.options
     track, overlap = options.get("track"), options.get("overlap") or options.get("stream")
-    period = options["period"] if type(options.get("period")) is int else 1  # Gossip refuses what is wrong
+    period = options["period"] if type(options.get("period")) is int else 1  # the method refuses others
     period = count("period", cast(int, period))
     if not problem.convex:  # 0.4 is from experiment
         return min(NEURAL_SGD_LR, 0.4 * tracking_step(net, 1, 0, "half") / period) if track else NEURAL_SGD_LR
