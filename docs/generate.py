@@ -34,7 +34,7 @@ MEMBERS = {
     "Monitor": "log histogram image close",
     "Result": "summary history notes model folder",
     "Model": "predict predict_proba decision_function name classes state",
-    "data.NodeLoader": "draw state_dict load_state_dict shards steps weights",
+    "data.NodeLoader": "draw state_dict load_state_dict shards steps weights epsilon",
     "nn.WassersteinBarycenter": "forward",
     "optim.Method": "step advance solution restart state_dict load_state_dict _start _iterate _answer "
     "net steps _lr _prox",
@@ -44,7 +44,7 @@ MEMBERS = {
     "optim.AccVREXTRA": "sample_gradients",
     "optim.SPAG": "on_server",
     "optim.Gossip": "period",
-    "optim.FedAvg": "active_nodes server_optimizer",
+    "optim.FedAvg": "active_nodes server_optimizer epsilon",
     "optim.Scaffold": "active_nodes",
     "oracles.TwoPoint": "backward state_dict load_state_dict function_values relative_variance",
     "oracles.Conjugate": "backward",

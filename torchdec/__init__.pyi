@@ -6,6 +6,7 @@ from . import ot as ot
 from . import problems as problems
 from . import prox as prox
 from .data.evaluation import evaluate as evaluate
+from .data.private import private_backward as private_backward
 from .network.constraint import Constraint as Constraint
 from .network.network import Network as Network
 from .nn.losses import per_node as per_node

@@ -7,11 +7,13 @@ import numpy as np
 import torch
 from torch import nn
 from torch.nn import functional
+from torch.utils.data import TensorDataset
 
 import torchdec as td
 from tests.optim.cases import case_of
 from tests.optim.deep.models import vector
 from tests.ranks import ROOT
+from tests.trust.rigs import repeatable
 from torchdec.optim.local import ELEMENTWISE
 from torchdec.optim.table import METHODS, find
 
@@ -229,6 +231,27 @@ def constraints(device):
     return torch.cat([result for net in nets for result in (net.project(x), net.laplacian(x))])
 
 
+@script
+def privacy(device):
+    """Of records, by the perceptron's way and the general one, and of clients."""
+    results = []
+    for module, shape in ((nn.Linear(5, 3), (5,)), (nn.Sequential(nn.Flatten(), nn.Linear(6, 3)), (2, 3))):
+        with repeatable():
+            model = td.Replicas(module.to(device), net := local("server", 4))
+            rows = TensorDataset(torch.randn(24, *shape), torch.arange(24) % 3)
+            loader = td.data.NodeLoader(rows, net, 3, poisson=True)
+            opt = td.optim.FedAvg(momentum(model), net, local_steps=1, clients=0.5, clip=0.1, noise=1.0)
+            for _ in range(3):
+                x, y, mask = loader.draw(opt.active_nodes)
+                opt.zero_grad()
+                td.private_backward(
+                    model, functional.cross_entropy, x.to(device), y.to(device), mask, clip=1.0, noise=1.0
+                )
+                opt.step()
+        results += model.parameters()
+    return vector(results)
+
+
 def barycenter(device, cost=None, nodes=None, **options):
     q = torch.rand(4, 16).softmax(1).to(device).requires_grad_()
     weights, cost = torch.rand(4).softmax(0).requires_grad_(), cost or torch.rand(16, 16)
@@ -269,6 +292,14 @@ RUNS = {
     "gossip": {"model": "lasso", "method": "DAPG"},
     "dual": {"model": "ridge", "method": "SSDA"},
     "federated": {"model": "mlp", "method": "FedAvg", "options": {"clients": 2, "local_steps": 2}},
+    "robust server": {
+        "model": "mlp",
+        "tolerate": 1,
+        "liars": [0],
+        "attack": "alie",
+        "options": {"local_steps": 2},
+    },
+    "robust graph": {"model": "mlp", "graph": "complete", "tolerate": 1, "liars": [0], "attack": "dissensus"},
     "without gradients": {"model": "logistic", "oracle": "two-point"},
     "lost links": {"model": "logistic", "drop": 0.3},
 }

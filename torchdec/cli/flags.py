@@ -12,7 +12,7 @@ from torchdec.run.config import Config, load_config
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
-_REPEATED = {name: f"--{name}" for name in ("graph", "ignore", "categorical", "numeric")} | {
+_REPEATED = {name: f"--{name}" for name in ("graph", "ignore", "categorical", "numeric", "liars")} | {
     "options": "--option"
 }
 _SHORT = {"graph": "G", "weights": "W", "nodes": "N", "drop": "P", "idle": "P", "timeout": "S"}
@@ -38,6 +38,9 @@ def configure(path: Path | None, flags: dict[str, Any]) -> Config:
     given = {name: value for name, value in flags.items() if value is not None}
     if len(given.get("graph", ())) == 1:
         given["graph"] = given["graph"][0]
+    if "liars" in given:  # what is no number is left for the config to refuse
+        words = " ".join(given["liars"]).replace(",", " ").split()
+        given["liars"] = [int(word) if word.isdecimal() else word for word in words]
     if "options" in given:
         given["options"] = dict(map(_option, given["options"]))
     return load_config(path, **given)

@@ -22,6 +22,12 @@ def measure(result: dict[str, Any]) -> str:
     return "accuracy" if "accuracy" in result else "RMSE"
 
 
+def privacy(result: dict[str, Any], label: str) -> list[tuple[str, str]]:
+    from torchdec.run.trust import statement
+
+    return list(zip((label, ""), statement(result), strict=False))
+
+
 def facts(result: dict[str, Any], *, held_out: bool) -> list[tuple[str, object]]:
     if not (training := scores(result)):
         return []

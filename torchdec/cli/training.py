@@ -79,6 +79,7 @@ def compare(
     console.console(stderr=json).print(table)
     notes = [("auto", f"{trial.row.name}, because {trial.reason}") for trial in job.trials if trial.reason]
     notes += [(trial.row.name, note) for trial in job.trials for note in trial.training.notes]
+    notes += [fact for each in result["results"] for fact in summary.privacy(each, each["method"])]
     trivial = {key: value for each in result["results"] for key, value in each.items() if "test_base" in key}
     notes += [("baseline", summary.scores(trivial, "test_").strip(" ()"))] * bool(trivial)
     console.print_facts([*_setting(job.trials[0]), *notes, _results(job.folder, job.trials[0])], stderr=json)
@@ -126,4 +127,5 @@ def _outcome(trial: "Trial", result: dict[str, Any]) -> list[tuple[str, object]]
         ("loss", f"{result['loss']:.10g}, with consensus error {result['consensus_error']:.2g}"),
         *((key.replace("_", " "), f"{value:.6g}") for key, value in extras.items()),
         *summary.facts(result, held_out=bool(trial.config.holdout)),
+        *summary.privacy(result, "privacy"),
     ]

@@ -14,6 +14,7 @@ from torchdec.common.checks import check_version, count
 from torchdec.data import partitions
 from torchdec.data.datasets import Collate, Rows, joined, own_datasets
 from torchdec.data.order import shuffled_slots
+from torchdec.data.poisson import PoissonBatches
 from torchdec.network.marks import weighing
 from torchdec.network.network import Network
 from torchdec.network.replay import on_rewind
@@ -42,6 +43,9 @@ class NodeLoader:
             which `for x, y in loader` unpacks into the parts that `stack` would give.
         stack: call `collate_fn` on all local nodes' items at once, and yield its result with the node axis,
             also if that is a mapping. It must pad to a common shape, with the batch first.
+        poisson: for `td.private_backward`. Each row joins a batch by a secret coin, so that `batch_size` rows
+            do on average. The batches are padded, and end in a mask that is false on the padding, as in
+            `x, y, mask`. No seed repeats them.
 
     Attributes:
         shards: the row numbers of each of the m nodes.
@@ -49,6 +53,8 @@ class NodeLoader:
         steps, epoch: the batches drawn and the epochs completed so far.
         samples: the rows in those batches, per node.
     """
+
+    _poisson: PoissonBatches | None = None
 
     def __init__(
         self,
@@ -63,11 +69,17 @@ class NodeLoader:
         targets: ArrayLike | None = None,
         collate_fn: Collate | None = None,
         stack: bool = False,
+        poisson: bool = False,
     ) -> None:
         self.dataset, self.net, self.shuffle = dataset, net, shuffle
         with net.transport.together():
             self.batch_size = batch_size if callable(batch_size) else count("batch_size", batch_size)
             self.seed = net.seed if seed is None else count("seed", seed, least=0)
+            if poisson and (callable(batch_size) or not shuffle or (collate_fn and not stack)):
+                raise ValueError(
+                    "poisson=True draws padded batches at random and at one rate: give batch_size as a "
+                    "number, leave out shuffle=False, and pass stack=True with a collate_fn"
+                )
             own = own_datasets(dataset, (net.nodes, len(net.local_nodes)))
             self._rows = Rows(dataset if own is None else joined(own), collate_fn, stack)
             if own is None:
@@ -82,6 +94,9 @@ class NodeLoader:
         self._starts = self._sizes.cumsum() - self._sizes
         self._quota = -(-len(self._dealt) // net.nodes)  # rows per node and epoch
         self._fingerprint = zlib.crc32(np.r_[self._dealt, self._sizes, self.seed, shuffle].tobytes())
+        if poisson:
+            self._poisson = PoissonBatches(net, self._sizes, size := count("batch_size", batch_size))  # type: ignore[arg-type]
+            self._fingerprint = zlib.crc32(f"poisson {size}".encode(), self._fingerprint)
         self.steps = self.epoch = self.samples = self._in_epoch = 0
         self._resuming = False
         net.transport.agree(
@@ -132,11 +147,18 @@ class NodeLoader:
         """The next batch. With `nodes`, some of `net.local_nodes`, only their rows are read."""
         chosen = local_rows(nodes, self.net.local_nodes).numpy() + self.net.local_nodes.start
         size, sizes = self._size(self.steps), self._sizes[chosen]
-        if self.shuffle and not size == self._sizes.min() == self._sizes.max():
-            slots = shuffled_slots(self.seed, chosen, sizes, self.samples + np.arange(size))
+        if self._poisson:
+            sample = self._poisson.draw(chosen - self.net.local_nodes.start)
+            parts = self._batch(chosen, sample.slots)
+            batch = (*(parts if isinstance(parts, tuple) else [parts]), sample.mask())
+        elif self.shuffle and not size == self._sizes.min() == self._sizes.max():
+            batch = self._batch(
+                chosen, shuffled_slots(self.seed, chosen, sizes, self.samples + np.arange(size))
+            )
         else:
-            slots = ((0 if self.shuffle else self.samples) + np.arange(size)) % sizes[:, None]
-        batch = self._batch(chosen, slots)
+            batch = self._batch(
+                chosen, ((0 if self.shuffle else self.samples) + np.arange(size)) % sizes[:, None]
+            )
         on_rewind(partial(vars(self).update, {name: vars(self)[name] for name in _POSITION}))
         self.steps, self.samples, self._in_epoch = self.steps + 1, self.samples + size, self._in_epoch + size
         if self._in_epoch >= self._quota:
@@ -144,18 +166,38 @@ class NodeLoader:
         self._resuming = False
         return batch
 
-    def state_dict(self) -> dict[str, int]:
-        """The position, which is the same on every rank and valid on any number of them."""
+    def epsilon(self, delta: float) -> float:
+        """The ε at this δ that `td.private_backward` has spent of a record, at the node where that is most.
+
+        Steps before a checkpoint count too. Every rank must call this.
+        """
+        if not self._poisson:
+            raise ValueError(
+                "ε holds for batches that are drawn in secret: build the loader with poisson=True"
+            )
+        if self._poisson.unused > 1:  # a loop may end between a draw and its use
+            warnings.warn(
+                f"{self._poisson.unused} batches have not gone through td.private_backward with their mask, "
+                "and ε does not cover what else was done with them",
+                stacklevel=2,
+            )
+        return self._poisson.epsilon(delta)
+
+    def state_dict(self) -> dict[str, Any]:
+        """The position, the same on every rank; with `poisson` also the privacy that each node has spent."""
         position = {"steps": self.steps, "epoch": self.epoch, "samples": self.samples}
+        position |= self._poisson.state_dict() if self._poisson else {}
         return {"version": STATE_VERSION, "shards": self._fingerprint, "in_epoch": self._in_epoch, **position}
 
-    def load_state_dict(self, state: dict[str, int]) -> None:
+    def load_state_dict(self, state: dict[str, Any]) -> None:
         check_version(state["version"], STATE_VERSION)
         if state["shards"] != self._fingerprint:
             raise ValueError(
                 "this state was saved by a loader with other shards: use the same dataset, number of nodes, "
-                "partition, seed and shuffle"
+                "partition, seed and shuffle; with poisson=True also the same batch size"
             )
+        if self._poisson:
+            self._poisson.load_state_dict(state)
         self.steps, self.epoch, self.samples = state["steps"], state["epoch"], state["samples"]
         self._in_epoch, self._resuming = state["in_epoch"], True
 

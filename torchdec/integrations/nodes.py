@@ -123,12 +123,9 @@ class Nodes:
 
     def means(self) -> dict[Tensor, Tensor]:
         """Whatever differs between the nodes, with its mean. They began alike, so frozen tensors count."""
-        everyone = self.net.nodes
-        sampled = [each for each in self.optimizers if getattr(each, "clients", everyone) < everyone]
-        with ExitStack() as answers:
-            for optimizer in sampled:  # idle clients hold old models
-                answers.enter_context(optimizer.solution())
-            served = {p: held(p).clone() for each in sampled for p in each._flat.parameters}
+        everyone = self.net.nodes  # idle clients hold old models
+        with self._solutions(lambda each: getattr(each, "clients", everyone) < everyone) as parameters:
+            served = {p: held(p).clone() for p in parameters}
             return served | dict(averaging.means(nn.ModuleList(self.models), self.net, frozen=True))
 
     def settle(self) -> None:
@@ -144,7 +141,8 @@ class Nodes:
     def metrics(self) -> dict[str, float]:
         """For the framework's logger. Every rank must call this."""
         trained = [p for optimizer in self.optimizers for p in optimizer._flat.parameters]
-        spread = average_and_spread(Flat(trained, 1).values(), self.net)[1]
+        with self._solutions():
+            spread = average_and_spread(Flat(trained, 1).values(), self.net)[1]
         return {"consensus_error": spread, "rounds": self.net.rounds, "bytes_sent": self.net.bytes_sent}
 
     def save(self, folder: Path, parts: dict[str, Any]) -> None:
@@ -174,6 +172,15 @@ class Nodes:
                 f"{error}. Or move {folder} away, and all nodes go on from their mean"
             ) from error
         self.start()
+
+    @contextmanager
+    def _solutions(self, also: Callable[[Stateful], bool] = lambda _: False) -> Iterator[list[Tensor]]:
+        """Show the server's model where the clients' own are secret or may lie. Yields its parameters."""
+        chosen = [each for each in self.optimizers if getattr(each, "_guard", None) or also(each)]
+        with ExitStack() as answers:
+            for optimizer in chosen:
+                answers.enter_context(optimizer.solution())
+            yield [p for each in chosen for p in each._flat.parameters]
 
     def _stored(self, parts: dict[str, Any]) -> dict[str, Any]:
         return {

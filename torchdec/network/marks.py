@@ -30,11 +30,14 @@ class Federation:
 
     Attributes:
         weights: of all m nodes in its mean.
-        current: the nodes that got its latest model, or None if all hold that.
+        current: the nodes that got its latest model, or None if all hold that. Empty while a `private`
+            round is under way.
+        private: whether the clients' own models, and who took part, must stay secret.
     """
 
     weights: np.ndarray
     current: np.ndarray | None = None
+    private: bool = False
 
 
 def mark_personal(parameter: Tensor, personal: bool = True) -> None:
@@ -97,8 +100,19 @@ def computing(net: Network) -> int:
     return _computing.get(net, len(net.local_nodes))
 
 
+def refuse_unnoised(parameters: Iterable[Tensor]) -> None:
+    """For whatever would show the clients' own models to other ranks."""
+    federation = federation_of(parameters)
+    if federation and federation.private and federation.current is not None:
+        raise RuntimeError(
+            "within a private round the clients hold changes without noise, which this call would share: "
+            "finish the round first, or take a mean or a score inside `with opt.solution():`"
+        )
+
+
 def warn_if_behind(parameters: Iterable[Tensor]) -> None:
-    behind = (p for p in parameters if getattr(_federations.get(p), "current", None) is not None)
+    behind = [p for p in parameters if getattr(_federations.get(p), "current", None) is not None]
+    refuse_unnoised(behind)
     if any(not is_stacked(p) or len(p) == 1 or (p != p[0]).any() for p in behind):
         warnings.warn(
             "the clients that are not sampled hold old models: for the server's model, make this call "

@@ -72,6 +72,19 @@ def check_zero(optimizer: Any, net: Network) -> None:
         )
 
 
+def check_whole(parameters: Sequence[Tensor], optimizer: Any, net: Network, *, copies: bool = True) -> None:
+    """For what takes the norm of a whole model. Without `copies`, a node must not span processes."""
+    if any(map(is_sharded, parameters)):
+        raise ValueError(
+            "clip and tolerate need the norm of a whole model, and FSDP2 holds a shard: remove it"
+        )
+    if not copies and net.transport.world > 1 and len(ddp_ranks(parameters) | zero_ranks(optimizer)) > 1:
+        raise ValueError(
+            "each of DistributedDataParallel's copies would release the round with a noise of its own: "
+            "remove it, and make each process a client"
+        )
+
+
 def is_zero(optimizer: Any) -> bool:
     return any(kind.__name__ == "ZeroRedundancyOptimizer" for kind in type(optimizer).__mro__)
 

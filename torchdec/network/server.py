@@ -1,6 +1,6 @@
 """Rounds between a server and a sample of the nodes.
 
-A round is one all-reduce. Only compressed messages go to rank 0, which decodes them and sends out the mean.
+A round is one all-reduce. Messages that the server must read, such as compressed ones, go to rank 0.
 """
 
 import math
@@ -39,16 +39,15 @@ class Cohort:
         self, messages: Tensor, decode: Callable[[Tensor], Tensor], weights: np.ndarray | None = None
     ) -> Tensor:
         """As `mean`, for rows that travel as uint8 `messages` and are decoded by the server."""
-        values = decode(self._collect(messages))
-        total = _weighted_sum(self._shares(weights, values)[: len(values)], values)
+        total = self.weigh(decode(self.collect(messages)), weights)
         self.net.charge(1, len(self.nodes) * (messages.shape[1] + total.nbytes))
         return self.net.transport.broadcast(total)
 
-    def _shares(self, weights: np.ndarray | None, like: Tensor) -> Tensor:
-        chosen = np.ones(len(self.nodes)) if weights is None else weights[self.nodes]
-        return torch.as_tensor(chosen / chosen.sum()).to(like)
+    def weigh(self, rows: Tensor, weights: np.ndarray | None) -> Tensor:
+        """The mean of what `collect` has returned."""
+        return _weighted_sum(self._shares(weights, rows)[: len(rows)], rows)
 
-    def _collect(self, messages: Tensor) -> Tensor:
+    def collect(self, messages: Tensor) -> Tensor:
         """All clients' messages on rank 0, and none elsewhere."""
         transport, others = self.net.transport, self.nodes[self._here.stop :]
         if transport.rank > 0:
@@ -60,6 +59,10 @@ class Cohort:
         peers, sizes = np.unique(self.net.placement.rank_of(others), return_counts=True)
         route = Route([], list(zip(peers.tolist(), sizes.tolist(), strict=True)), others)
         return torch.cat([messages, *transport.post(route, [messages.new_empty(1, messages.shape[1])])()])
+
+    def _shares(self, weights: np.ndarray | None, like: Tensor) -> Tensor:
+        chosen = np.ones(len(self.nodes)) if weights is None else weights[self.nodes]
+        return torch.as_tensor(chosen / chosen.sum()).to(like)
 
 
 def _weighted_sum(shares: Tensor, rows: Tensor) -> Tensor:

@@ -33,6 +33,8 @@ class Means:
         marks.warn_if_behind(parameters)
         frozen = [p for p in parameters if not p.requires_grad]
         same = dict(zip(frozen, same_everywhere(list(map(shared.plain, frozen)), net), strict=True))
+        if getattr(marks.federation_of(parameters), "private", False):  # who took part is a secret
+            passes = torch.ones_like(passes)
         passes = torch.tensor([n for own in net.transport.gather_objects(passes.tolist()) for n in own])
         trained = (passes > 0).double()
         means: dict[Tensor, Tensor] = {

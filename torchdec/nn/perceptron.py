@@ -14,7 +14,7 @@ def applies(module: nn.Module, args: tuple[Any, ...]) -> bool:
     """Whether the input is a batch of vectors for each node, and nothing can see that they are stacked."""
     if len(args) != 1 or not isinstance(args[0], Tensor) or args[0].ndim != 3 or args[0].is_sparse:
         return False
-    layers = _layers(module)
+    layers = layers_of(module)
     return (
         all(type(layer) in (nn.Linear, *_ELEMENTWISE) for layer in layers)
         and type(next(iter(layers), None)) is nn.Linear
@@ -27,7 +27,7 @@ def applies(module: nn.Module, args: tuple[Any, ...]) -> bool:
 
 def forward(module: nn.Module, x: Tensor, rows: Callable[[Tensor], Tensor]) -> Tensor:
     """`rows` maps each stacked parameter to the rows of the nodes that compute."""
-    for layer in _layers(module):
+    for layer in layers_of(module):
         if type(layer) is nn.Linear:
             x = _linear(x, rows(layer.weight), None if layer.bias is None else rows(layer.bias))
         else:
@@ -35,7 +35,7 @@ def forward(module: nn.Module, x: Tensor, rows: Callable[[Tensor], Tensor]) -> T
     return x.contiguous()
 
 
-def _layers(module: nn.Module) -> list[Any]:
+def layers_of(module: nn.Module) -> list[Any]:
     return list(module) if type(module) is nn.Sequential else [module]
 
 

@@ -1,8 +1,8 @@
 """A copy of a module on every node."""
 
 import copy
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from itertools import chain
 from typing import Any, Self
@@ -80,13 +80,10 @@ class Replicas(nn.Module):
             return self._perceptron(args[0], chosen, sampled=nodes is not None)
         if not self.seeds.passes.any():
             self._averages.note_start(self.seeds.passes)
-        self._stored.hide()
-        try:
+        with self._bare():
             while True:
                 with suppress(shared.Separated):
                     return self._any_module(args, kwargs, chosen, sampled=nodes is not None)
-        finally:
-            self._stored.show()
 
     def average(self) -> nn.Module:
         """A plain module with the mean of all nodes' parameters and buffers. Every rank must call this.
@@ -94,11 +91,8 @@ class Replicas(nn.Module):
         In the buffers, such as BatchNorm's statistics, a node counts as far as it took part in training.
         """
         means = self._averages.of(self.net, self.seeds.passes, personal=True)
-        self._stored.hide()
-        try:
+        with self._bare():
             mean = _rebuilt(self.module, lambda t: means[t] if t in means else shared.plain(t)[0].clone())
-        finally:
-            self._stored.show()
         return self._set_sparse(mean, True)
 
     def extra_repr(self) -> str:
@@ -106,14 +100,11 @@ class Replicas(nn.Module):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         twin = memo[id(self)] = type(self).__new__(type(self))
-        self._stored.hide()
-        try:
+        with self._bare():
             for leaf in tree_leaves([*map(vars, self.modules()), self._stored.own]):
                 if isinstance(leaf, Tensor) and not leaf.is_leaf:  # which deepcopy refuses
                     memo[id(leaf)] = leaf.detach().clone()
             twin.__setstate__(copy.deepcopy(self.__getstate__(), memo))
-        finally:
-            self._stored.show()
         twin._stored.show()
         return twin
 
@@ -122,6 +113,15 @@ class Replicas(nn.Module):
         if "_stored" not in state:  # pickled by the first release
             self._prepare()
         self._mark()  # a deep copy of a parameter lacks its attributes
+
+    @contextmanager
+    def _bare(self) -> Iterator[None]:
+        """Inside this block the module lacks the attributes that the nodes' passes have stored."""
+        self._stored.hide()
+        try:
+            yield
+        finally:
+            self._stored.show()
 
     def _means(self) -> list[tuple[Tensor, Tensor]]:
         """The stacked tensors that are averaged, each with its mean. Every rank must call this.

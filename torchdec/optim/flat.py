@@ -29,6 +29,7 @@ def adopt(parameters: Sequence[Tensor], net: Network, user: str, personal: Conta
     if isinstance(net, Constraint):
         check_takes_constraint(user)
     parallel.check_shards(parameters, net)
+    marks.refuse_unnoised(parameters)
     facts: dict[str, object] = {"the method": user, "the number of parameters": len(parameters)}
     for i, p in enumerate(parameters):
         shape = tuple(held(p).shape[is_stacked(p) :])

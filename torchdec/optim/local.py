@@ -41,10 +41,6 @@ def is_elementwise(optimizer: Optimizer) -> bool:
     return type(optimizer) in (*ELEMENTWISE, optim.SparseAdam) or getattr(optimizer, "elementwise", False)
 
 
-def is_private(optimizer: Optimizer) -> bool:
-    return any(kind.__name__ == "DPOptimizer" for kind in type(optimizer).__mro__)
-
-
 def node_rows(tensor: Tensor, parameter: Tensor) -> Tensor:
     """A view, with a node axis, of a tensor that has the parameter's shape."""
     return tensor.detach() if is_stacked(parameter) else held(tensor)[None]

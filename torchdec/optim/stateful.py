@@ -143,6 +143,7 @@ class Stateful(torch.optim.Optimizer):
             net.clock = self._clock
         if self._probe is not None and self._probe.touched():
             self._replaced = self._was_replaced()
+        self._probe = None  # or a step that fails half-way would look like loaded weights
         if self._stand_in is not None:
             if self._stand_in.grad is not None and not self._stand_in.grad.to_dense().any():
                 self._stand_in.grad = None

@@ -1,7 +1,6 @@
 """The base class of methods that take their local steps with any torch optimizer."""
 
 import copy
-import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -19,8 +18,7 @@ from torchdec.optim import local, sampled, table
 from torchdec.optim.flat import Flat, adopt
 from torchdec.optim.hosting import compiled_if_asked, uncompiled
 from torchdec.optim.stateful import State, Stateful, check_state
-
-_PRIVATE_OUTSIDE = "put Opacus outside, as in make_private(optimizer=td.optim.Gossip(sgd, net), ...)"
+from torchdec.trust import with_opacus
 
 
 class Wrapper(Stateful):
@@ -42,6 +40,7 @@ class Wrapper(Stateful):
             )
         if isinstance(getattr(optimizer, "net", None), Network):
             raise TypeError(f"{type(optimizer).__name__} communicates by itself: use it without {name}")
+        with_opacus.guard(optimizer, Wrapper)
         self.optimizer = optimizer
         super().__setstate__({})  # torch's hooks; its constructor would make groups of our own
         adopt(local.parameters(optimizer), net, name, self._personal())
@@ -49,8 +48,6 @@ class Wrapper(Stateful):
         table.check_graph(row, net.schedule)
         local.check(optimizer, net, name)
         parallel.check_zero(optimizer, net)
-        if local.is_private(optimizer):
-            warnings.warn(f"{name} would count the steps that Opacus skips: {_PRIVATE_OUTSIDE}", stacklevel=3)
         self._overflowed = False
         # An optimizer such as LBFGS calls the closure itself. Set this to False to read the gradients.
         self._passes_closure = not local.is_elementwise(optimizer)
@@ -87,14 +84,6 @@ class Wrapper(Stateful):
         name = type(self).__name__
         raise ValueError(f"{name} cannot gain parameters mid-run, or lose any: build a new optimizer")
 
-    def _edits_gradients(self, option: str) -> None:
-        """For a subclass that reads or changes `.grad` before the local step."""
-        if local.is_private(self.optimizer):
-            raise ValueError(
-                f"{option} would use the raw gradient, which Opacus clips, noises and overwrites only "
-                f"afterwards: {_PRIVATE_OUTSIDE}"
-            )
-
     def _local_step(self, rows: Tensor | None = None) -> None:
         """The inner optimizer's step, on all local nodes or on those at `rows`, unless it overflowed."""
         if self._overflowed:
@@ -129,6 +118,7 @@ class Wrapper(Stateful):
         """`step()` without a closure, and without torch's hooks and profiler range."""
         self._begin_step()
         self._follow_parameters()
+        with_opacus.check_step(self, self._flat.parameters)
         if self._variables is None:
             self._variables = self._start()
         self._overflowed = self._unscale()

@@ -89,6 +89,11 @@ class Designs:
             self.features = torch.as_tensor(dense, dtype=torch.float64, device=device).contiguous()
             self.whole = _blocks(self.features, shards)
 
+    def squared_row_norms(self) -> Tensor:
+        if isinstance(self.features, Tensor):
+            return self.features.square().sum(1)
+        return torch.as_tensor(self.features.astype(float).power(2).sum(1), device=self._device)
+
     def of(self, batch: Batch) -> Design:
         rows, weights = batch.rows.to(self._device), batch.weights.to(self._device)
         if isinstance(self.features, Tensor):

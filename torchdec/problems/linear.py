@@ -13,6 +13,7 @@ from torchdec.data.shards import Batch, Shards
 from torchdec.problems.base import Evaluation, Problem, average_and_spread
 from torchdec.problems.design import DenseDesign, Design, Designs
 from torchdec.prox.operators import L1
+from torchdec.trust import clipping
 
 
 class Linear(Problem):
@@ -70,6 +71,14 @@ class Linear(Problem):
         if batch is None:
             return design.pull(slopes, weights, self.shards.row_weight, self.strong_convexity).view(x.shape)
         return design.pull(slopes.mul_(design.weights), weights, 1, self.strong_convexity).view(x.shape)
+
+    def clipped_sums(self, x: Tensor, batch: Batch, clip: float) -> Tensor:
+        """For each of the batch's nodes, the sum of its rows' gradients, each no longer than `clip`."""
+        (design, targets), weights = self._on(batch), x.view(-1, self.outputs, self.features)
+        slopes = self.slope(design.margins(weights), targets)
+        norms = slopes.norm(dim=1, keepdim=True) * self._row_norms[design.rows][:, None]
+        slopes = clipping.finite(slopes).mul_(clipping.factors(norms, clip) * design.weights)
+        return design.pull(slopes, weights, 1, 0).view(x.shape)
 
     def backward(self, batch: Batch | None = None) -> None:
         self.x.grad = self.gradient(self.x.detach(), batch)
@@ -131,6 +140,10 @@ class Linear(Problem):
             v = design.pull(design.margins(unit), unit, self.shards.row_weight, 0)
             v = v - shift(unit[:, 0])[:, None] if shift else v
         return torch.linalg.vector_norm(v, dim=(1, 2))
+
+    @cached_property
+    def _row_norms(self) -> Tensor:
+        return self.designs.squared_row_norms().sqrt()
 
     @property
     def _weights(self) -> Tensor:

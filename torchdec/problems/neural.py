@@ -14,6 +14,7 @@ from torchdec.common.checks import one_of, positive
 from torchdec.data.shards import Batch, Shards
 from torchdec.nn import mapping, perceptron, strategy
 from torchdec.nn.binding import Binding
+from torchdec.nn.clipped import ClippedSums
 from torchdec.problems.base import Evaluation, Problem, average_and_spread
 
 ImageShape = tuple[int, int, int]
@@ -102,6 +103,13 @@ class Neural(Problem):
         for nodes, window in self._windows():
             total.index_add_(0, nodes, self._data_gradient(x[nodes], window))
         return total
+
+    def clipped_sums(self, x: Tensor, batch: Batch, clip: float) -> Tensor:
+        """For each of the batch's nodes, the sum of its rows' gradients, each no longer than `clip`."""
+        of_batch = ClippedSums(self._binding, self._parameters(x), (), self._row_losses, clip)
+        mask = (batch.weights > 0).to(x.device)
+        sums, _ = of_batch((self._inputs(batch.rows),), {}, self.targets[batch.rows], mask)
+        return torch.cat([total.flatten(1) for total in sums], 1)
 
     def backward(self, batch: Batch | None = None) -> None:
         self.x.grad = self.gradient(self.x, batch)

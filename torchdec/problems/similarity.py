@@ -14,10 +14,7 @@ ITERATIONS = 150
 
 def squared_row_norms(problem: Linear) -> Tensor:
     """|a_j|² for each local row."""
-    features = problem.designs.features
-    if isinstance(features, Tensor):
-        return features.square().sum(1)
-    return torch.as_tensor(features.astype(float).power(2).sum(1), device=problem.x.device)
+    return problem.designs.squared_row_norms()
 
 
 def gram_deviation(problem: Linear) -> float:

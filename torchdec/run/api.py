@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchdec.data.readers.memory import is_path
-from torchdec.run import plots
+from torchdec.run import plots, trust
 from torchdec.run.config import Config, load_config
 from torchdec.run.interrupts import Interrupted
 from torchdec.run.job import Comparison, Run, Trial
@@ -139,6 +139,12 @@ def _plain(key: str, value: Any, data: Any = None) -> Any:
     """Paths, tuples and NumPy's scalars, as a TOML file would have them."""
     if key in ("ignore", "categorical", "numeric"):
         return [_column_name(name, data) for name in ([value] if np.isscalar(value) else value)]
+    if key == "liars" and isinstance(value, Iterable) and not isinstance(value, str):
+        return np.asarray(list(value)).tolist()
+    if key in ("aggregate", "attack") and callable(value):
+        raise TypeError(
+            f"in a run {key} is a name: give a function to the optimizer, in a loop of your own"
+        )
     if key == "target" and np.isscalar(value):
         return _column_name(value, data)
     if key == "options" and isinstance(value, dict):
@@ -171,5 +177,6 @@ def _result(trial: Trial, summary: dict[str, Any], folder: Path | None, resumed:
     chosen = [f"chose {trial.row.name}, because {trial.reason}"] if trial.reason else []
     notes = [*chosen, *resumed, *trial.training.notes, summary.get("diverged") or trial.training.outcome]
     notes = [*(trial.data.notes if trial.data else ()), *trial.net.schedule.notes, *notes]
+    notes += trust.statement(summary)
     model = Model(trial.predictor) if trial.predictor else None
     return Result(summary, trial.training.history, list(map(in_keywords, notes)), model, folder)

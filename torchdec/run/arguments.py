@@ -2,6 +2,7 @@
 
 import bisect
 import inspect
+import math
 import warnings
 from typing import Any, cast
 
@@ -15,6 +16,7 @@ from torchdec.optim.local import ELEMENTWISE
 from torchdec.optim.row import NEURAL_SGD_LR, Row
 from torchdec.optim.smooth.gradient_tracking import tracking_step
 from torchdec.problems.base import Problem
+from torchdec.run import trust
 from torchdec.run.batches import Batches
 from torchdec.run.config import Config
 from torchdec.run.oracles import Oracle
@@ -35,7 +37,7 @@ def build_method(config: Config, problem: Problem, row: Row, oracle: Oracle, not
     if row.budget and "budget" not in given:
         given["budget"] = _default_budget(config, problem, row, given, notes)
     wraps = row.oracle == "optimizer"
-    target = _local_optimizer(config, problem, row, oracle.batches, notes) if wraps else problem.groups()
+    target = _local_optimizer(config, problem, row, oracle, notes) if wraps else problem.groups()
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
         method = row.load()(target, problem.net, **given)
     notes += [str(warning.message) for warning in caught or []]
@@ -63,6 +65,7 @@ def _known(config: Config, problem: Problem, row: Row, oracle: Oracle, notes: li
         "problem": problem,
         "rows": problem.shards.sizes if problem.shards else None,
         **oracle.batches.keywords,
+        **trust.keywords(config, row),
     }
     if "smoothness" in config.options:  # which must then stand for the mean as well
         known["mean_smoothness"] = None
@@ -130,12 +133,18 @@ def optimizer_name(config: Config) -> str:
     return one_of("optimizer", (config.optimizer or "sgd").lower(), OPTIMIZERS)
 
 
-def _local_optimizer(config: Config, problem: Problem, row: Row, batches: Batches, notes: list[str]) -> Any:
+def _local_optimizer(config: Config, problem: Problem, row: Row, oracle: Oracle, notes: list[str]) -> Any:
     """Of `--optimizer`. An adaptive one, whose step does not scale with the loss, keeps torch's default."""
     name, lr = optimizer_name(config), config.lr
     settings: dict[str, Any] = {"momentum": MOMENTUM} if name == "momentum" else {}
     if lr is None and name in ("sgd", "momentum", "asgd"):
-        lr = _client_lr(problem, batches) if row.clients and problem.convex else _gossip_lr(config, problem)
+        if config.privacy:
+            limit = _gossip_lr(config, problem) if config.options.get("track") else math.inf
+            lr = min(limit, trust.blind_lr(config, problem, oracle))
+        elif row.clients and problem.convex:
+            lr = _client_lr(problem, oracle.batches)
+        else:
+            lr = _gossip_lr(config, problem)
         lr *= (1 - settings.get("momentum", 0)) * (1 - _outer_momentum(config))
         lr *= _held_back_share(config, problem, row)
     optimizer = OPTIMIZERS[name](problem.groups(), **settings, **({"lr": lr} if lr else {}))
@@ -155,7 +164,7 @@ def _gossip_lr(config: Config, problem: Any) -> float:
     track, overlap = options.get("track"), options.get("overlap") or options.get("stream")
     period = options["period"] if type(options.get("period")) is int else 1  # the method refuses others
     period = count("period", cast(int, period))
-    if not problem.convex:  # 0.4 is from experiment
+    if not problem.convex or config.privacy:  # 0.4 is from experiment
         return min(NEURAL_SGD_LR, 0.4 * tracking_step(net, 1, 0, "half") / period) if track else NEURAL_SGD_LR
     L, mu = problem.smoothness, problem.strong_convexity
     if track:

@@ -15,6 +15,7 @@ from torchdec.optim.changing.push_diging import push_step
 from torchdec.optim.row import Row, kind_of
 from torchdec.optim.smooth.gradient_tracking import tracking_step
 from torchdec.problems.base import Problem
+from torchdec.run import trust
 from torchdec.run.batches import for_accuracy, stays_partial
 from torchdec.run.config import Config
 
@@ -32,26 +33,32 @@ class Choice(NamedTuple):
 
 def choose(config: Config, problem: Problem, asked: Row | Choice | None) -> Choice:
     """The row that was asked for, or an earlier choice that is still sound, or else the best one."""
-    if isinstance(asked, Choice) and not asked.row.objection(problem, config.model):
+    if isinstance(asked, Choice) and not _objection(config, problem, asked.row):
         return asked
     if not isinstance(asked, Row):
         row, reason = _automatic(config, problem)
         return Choice(row, reason, {"track": True} if reason == TRACKED else {})
-    if objection := asked.objection(problem, config.model):
+    if objection := _objection(config, problem, asked):
         raise ValueError(f"{asked.name} {objection}: use {_automatic(config, problem)[0].name}")
     return Choice(asked, "", {})
+
+
+def _objection(config: Config, problem: Problem, row: Row) -> str | None:
+    return row.objection(problem, config.model) or trust.objection(config, row)
 
 
 def _automatic(config: Config, problem: Problem) -> tuple[Row, str]:
     """The best sound method that has the user's --lr and options. If none has, the plan refuses the best."""
     best = None
     for name, reason in _ranking(config, problem):
-        if (row := table.find(name)).objection(problem, config.model):
+        if _objection(config, problem, row := table.find(name)):
             continue
         best = best or (row, reason)
         if (row.has_lr or not config.lr) and config.options.keys() <= set(row.keywords()):
             setting = "a step size for --lr to set" if config.lr else "the options given"
             return best if row is best[0] else (row, f"it is the best here of the methods with {setting}")
+    if best is None and trust.is_guarded(config):
+        raise ValueError(trust.NO_METHOD)
     if best is None:
         term = " with an l1 term" if problem.prox and not problem.saddle else ""
         term += " with --batch-policy accuracy" * for_accuracy(config)
@@ -63,7 +70,10 @@ def _automatic(config: Config, problem: Problem) -> tuple[Row, str]:
 
 
 def _ranking(config: Config, problem: Problem) -> Ranking:
-    if problem.saddle:
+    if trust.is_guarded(config):
+        yield "FedAvg", "it is the method with a server for privacy and for liars"
+        yield "Gossip", "it is the method on a graph for privacy and for liars"
+    elif problem.saddle:
         yield "MirrorProx", "it solves a saddle-point problem with single rounds on a fixed graph"
         yield "ExtraGradient", "it solves a saddle-point problem on a changing graph"
     elif not problem.smooth:

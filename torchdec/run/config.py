@@ -131,6 +131,29 @@ class Config(BaseModel):
         float | None, _key("Method", "The excess loss to aim at, with sampled gradients or l2 = 0.", gt=0)
     ] = None
 
+    privacy: Annotated[
+        Literal["records", "clients"] | None,
+        _key("Trust", "Differential privacy, for each row or each node."),
+    ] = None
+    clip: Annotated[
+        float | None, _key("Trust", "The largest norm of a row's gradient, or of a client's change.", gt=0)
+    ] = None
+    noise: Annotated[float | None, _key("Trust", "Its standard deviation, over --clip.", ge=0.1)] = None
+    privacy_epsilon: Annotated[float | None, _key("Trust", "The ε to reach, in place of --noise.", gt=0)] = (
+        None
+    )
+    privacy_delta: Annotated[
+        float | None, _key("Trust", "δ. Default: 1e-5, or less for over 10,000 rows or clients.", gt=0, lt=1)
+    ] = None
+    tolerate: Annotated[
+        int | None, _key("Trust", "How many may lie, of a round's clients or a node's neighbours.", ge=0)
+    ] = None
+    aggregate: Annotated[
+        str | None, _key("Trust", "The server's rule: nnm (default), trimmed-mean, median or krum.")
+    ] = None
+    liars: Annotated[list[int], _key("Trust", "Nodes that lie in an experiment, between commas.")] = []
+    attack: Annotated[str | None, _key("Trust", "How: flip, alie, ipm, nan, or on a graph dissensus.")] = None
+
     tol: Annotated[
         float, _key("Run", "Stop at this relative gradient norm and disagreement; 0 runs all steps.", ge=0)
     ] = 1e-6

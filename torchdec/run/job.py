@@ -14,7 +14,7 @@ from typing import Any
 from torchdec.common.checks import suggestion
 from torchdec.optim import table
 from torchdec.optim.row import Row
-from torchdec.run import output, plots, scores
+from torchdec.run import output, plots, scores, trust
 from torchdec.run.choice import Choice, choose
 from torchdec.run.config import Config
 from torchdec.run.interrupts import Interrupted, deferred_signals
@@ -79,6 +79,7 @@ class Trial:
             **({"function_values": oracle.function_values} if oracle.estimates else {}),
             "seconds": self.training.seconds,
             **{name: score for name, score in self._scores.items() if name not in last},
+            **trust.spent(self.plan.config, self.plan.method, oracle),
         }
 
 
@@ -89,6 +90,7 @@ class Run:
             raise ValueError("--checkpoint-every needs a folder: add --out")
         if row and row.graphs == "server" and "graph" not in config.model_fields_set:
             config = config.model_copy(update={"graph": "server"})
+        config = trust.with_graph(config, row)
         config = with_stored_rules(config) if writing.get("resume") else config
         with Threads() as self._threads:
             setting = prepare(config, given)

@@ -101,7 +101,11 @@ class Training:
             mu = plan.problem.constant("strong_convexity", 0)
             for group in plan.method.param_groups:
                 group["lr"] = first / (1 + mu * first * self.oracle.steps / 2)
-        self.oracle.step(plan.method)
+        try:
+            self.oracle.step(plan.method)
+        except FloatingPointError as error:  # a server has refused NaN, and kept its last model
+            self.history.append({"step": self.oracle.steps, "loss": math.nan})
+            raise self._diverged(str(error).partition(", so ")[0]) from None
 
     def measure(self) -> Evaluation:
         with self.plan.method.solution():
@@ -154,10 +158,14 @@ class Training:
 
     def _check(self, measures: Evaluation) -> None:
         limit = BLOW_UP * (1 + abs(self.history[0]["loss"]))
-        if abs(measures.loss) <= limit and math.isfinite(measures.consensus_error):
-            return
+        if not (abs(measures.loss) <= limit and math.isfinite(measures.consensus_error)):
+            raise self._diverged(f"loss {measures.loss:.3g}")
+
+    def _diverged(self, sign: str) -> FloatingPointError:
         config = self.config
-        if config.lr is not None:
+        if len(config.liars) > (config.tolerate or 0):
+            cause = f"the liars have probably won: defend it with --tolerate {len(config.liars)}"
+        elif config.lr is not None:
             cause = f"--lr {config.lr:g} is probably too large: lower it, or leave it out"
         elif self._own_options:
             cause = f"an option ({', '.join(self._own_options)}) is probably too bold: try without"
@@ -165,6 +173,6 @@ class Training:
             cause = "the gradients are probably too noisy for it: raise --batch-size, or set a small --lr"
         else:
             cause = "its step is probably too large for this data: try --scale standard, or a small --lr"
-        raise FloatingPointError(
-            f"{self.plan.row.name} diverged by step {self.oracle.steps} (loss {measures.loss:.3g}); {cause}"
+        return FloatingPointError(
+            f"{self.plan.row.name} diverged by step {self.oracle.steps} ({sign}); {cause}"
         )

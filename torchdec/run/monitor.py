@@ -142,6 +142,7 @@ class Monitor:
         """The worst node's distance from the mean, over the mean's norm. Personal layers do not count."""
         local = len(self.net.local_nodes)
         common = [p for p in params if not marks.is_personal(p)]
+        marks.refuse_unnoised(common)
         frozen = [p for p in common if not p.requires_grad]
         same = same_everywhere(
             [shared.plain(p) if is_stacked(p) else held(p)[None] for p in frozen], self.net

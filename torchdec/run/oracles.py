@@ -7,6 +7,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from torchdec.data.poisson import PoissonBatches, noised
 from torchdec.data.shards import Batch
 from torchdec.optim.federated.chosen import sparse_rows
 from torchdec.optim.row import Row
@@ -16,6 +17,7 @@ from torchdec.problems.base import Problem
 from torchdec.problems.smooth import Ridge, SmoothLinear
 from torchdec.run.batches import Batches
 from torchdec.run.config import Config
+from torchdec.trust.accountant import Budget
 
 RADIUS = 1e-3  # of differences of values, times the problem's distance
 NOISY_RADIUS = 0.1  # where the values come from different rows
@@ -32,6 +34,8 @@ def build_oracle(config: Config, problem: Problem, row: Row, batches: Batches, n
         return Values(problem, row, batches, config, notes)
     if config.radius or config.directions:
         raise ValueError("--radius and --directions belong to an --oracle: add --oracle two-point")
+    if config.privacy == "records":
+        return Records(problem, row, batches, config)
     if row.oracle == "conjugate":
         return Responses(problem, row, batches, notes)
     if row.line_search:
@@ -150,6 +154,50 @@ class Clients(Oracle):
         share = method.clients / problem.net.nodes  # the counts are means over the draws of clients
         self.oracle_calls = math.ceil(round((self.steps + 1) * share, 6))
         self.samples += share * shards.mean_batch(size)
+
+
+class Records(Oracle):
+    """DP-SGD's gradients, for all nodes or for the sampled clients, weighted as by `Oracle` and `Clients`."""
+
+    def __init__(self, problem: Any, row: Row, batches: Batches, config: Config) -> None:
+        super().__init__(problem, row, batches)
+        shards, target = problem.shards, config.privacy_epsilon
+        size = batches.size or problem.batch_size or shards.rows
+        self._sampler = self.parts["privacy"] = PoissonBatches(problem.net, shards.sizes, size)
+        self.epsilon, self.mean_batch = self._sampler.epsilon, shards.mean_batch(size)
+        delta, steps = (config.privacy_delta, config.steps) if target else (None, None)
+        rate = float(self._sampler.rates.max())
+        self.budget = Budget.checked(config.clip, config.noise, target, delta, ("steps", steps), rate)
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"noise": self.budget.noise}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if state["noise"] != self.budget.noise:
+            raise ValueError(
+                "the noise was planned for another length, so the run would miss --privacy-epsilon: keep "
+                "--steps and --rounds as they were"
+            )
+        super().load_state_dict(state)
+
+    def _query(self, method: Any) -> None:
+        problem, shards, x = self.problem, self.problem.shards, self.problem.x.detach()
+        nodes = (
+            method.active_nodes - problem.net.local_nodes.start if self.row.clients else torch.arange(len(x))
+        )
+        sample, grad = self._sampler.draw(nodes.numpy()), x[nodes]
+        sample.spend(self.budget)
+        if len(nodes):
+            rows = shards.starts[nodes, None] + torch.from_numpy(sample.slots)
+            sums = problem.clipped_sums(
+                grad, Batch(rows, torch.from_numpy(sample.joined).double()), self.budget.clip
+            )
+            sizes = sample.expected if self.row.clients else sample.expected / shards.shares[nodes]
+            grad = noised(sums, self.budget, sizes).add_(grad, alpha=problem.l2)
+        problem.x.grad = grad if len(nodes) == len(x) else sparse_rows(grad, nodes, problem.x)
+        share = method.clients / problem.net.nodes if self.row.clients else 1
+        self.oracle_calls = math.ceil(round((self.steps + 1) * share, 6))
+        self.samples += share * self.mean_batch
 
 
 class Closure(Oracle):

@@ -7,6 +7,7 @@ from typing import Any
 from torchdec.optim import table
 from torchdec.optim.row import Row
 from torchdec.problems.base import Problem
+from torchdec.run import trust
 from torchdec.run.accuracy import regularize, target_excess
 from torchdec.run.arguments import BUDGETED_STEPS, build_method, optimizer_name
 from torchdec.run.batches import for_accuracy, plan_batches
@@ -38,7 +39,7 @@ def resolve(config: Config, problem: Problem, row: Row) -> Plan:
     """Refuses a setting that the method would ignore. Every rank must call this."""
     if not problem.smooth and config.tol not in (0, Config.model_fields["tol"].default):
         raise ValueError(f"{config.model} has no gradient norm for --tol to bound: give --rounds instead")
-    notes: list[str] = []
+    config, notes = trust.planned(config, problem, row), list[str]()
     regularize(config, problem, row, notes, sizes_batches=for_accuracy(config))
     oracle = build_oracle(config, problem, row, plan_batches(config, problem, row), notes)
     method = build_method(config, problem, row, oracle, notes)

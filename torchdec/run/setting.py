@@ -15,6 +15,7 @@ from torchdec.network.distributed import connect
 from torchdec.network.machine import has_float64
 from torchdec.network.network import Network
 from torchdec.problems.neural import HIDDEN
+from torchdec.run import trust
 from torchdec.run.config import DEFAULT_NODES, Config
 from torchdec.run.models import MODELS, Kind
 from torchdec.topology import named
@@ -63,6 +64,7 @@ def prepare(config: Config, given: Given = NOTHING) -> Setting:
     transport, source = connect(None, timedelta(seconds=config.timeout)), None
     transport.agree(config.model_dump(exclude={"data", "data_root", "test", "graph", "out", "timeout"}))
     with transport.together():
+        trust.check(config)
         check_device(config.device, float64=_kind(config).family != "neural")
         if _kind(config).family != "synthetic":
             source = Source(_request(config, given))

@@ -1,8 +1,8 @@
 import torch
 
 import torchdec as td
-from tests.optim.harness import Case, solve
-from tests.standard import digits, relative_error
+from tests.optim.harness import Case, counts, solve
+from tests.standard import case, digits, relative_error
 
 
 def fedavg(rounds, local_steps, *, tol=0.0, **options):
@@ -48,6 +48,7 @@ CASES = {
     "Scaffold": Case(
         lambda: [(scaffold_rounds(), 111)], margin=1.01, options={"local_steps": 3, "clients": 3}
     ),
+    "ProxSkip": Case(lambda: counts("ProxSkip", case("A"), 2141, 10_363), margin=1.01),
     "Choco": Case(
         lambda: [(choco_average("quantize:7")[0].rounds, 829)], margin=1.2, error=0.06, options={"lr": 0.01}
     ),

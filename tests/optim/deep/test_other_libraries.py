@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 import torch
-from opacus import GradSampleModule
+from opacus import GradSampleModule, PrivacyEngine
 from opacus.optimizers import DPOptimizer
 from torch.testing import assert_close
 from torchao.optim import AdamW8bit
@@ -12,7 +12,7 @@ from torchao.optim import AdamW8bit
 import torchdec as td
 from tests.optim.deep.models import one_peer, vector
 
-pytestmark = pytest.mark.filterwarnings("ignore:Full backward hook")
+pytestmark = pytest.mark.filterwarnings("ignore:Full backward hook", "ignore:Secure RNG")
 private = partial(DPOptimizer, noise_multiplier=0.0, max_grad_norm=0.1, expected_batch_size=8)
 X = torch.randn(6, 8, 4, generator=torch.Generator().manual_seed(0))
 
@@ -30,16 +30,60 @@ def train(model, opt, batches):
     return vector(model.parameters())
 
 
-@pytest.mark.parametrize(
-    "wrap", [partial(td.optim.Gossip, track=True), partial(td.optim.FedAvg, proximal=5.0)]
-)
-def test_opacus_inside_is_refused_where_gradients_would_be_used_before_it(wrap):
+@pytest.mark.parametrize("wrap", [td.optim.Gossip, td.optim.FedAvg])
+def test_opacus_inside_is_refused(wrap):
     inner = private(torch.optim.SGD(GradSampleModule(linear()).parameters(), lr=0.1))
-    with (
-        pytest.warns(UserWarning, match="put Opacus outside"),
-        pytest.raises(ValueError, match="raw gradient"),
-    ):
+    with pytest.raises(ValueError, match="put Opacus outside"):
         wrap(inner, td.Network("server"))
+
+
+def made_private(module=None, wrap=lambda sgd: td.optim.Gossip(sgd, td.Network("ring")), **options):
+    module = module or linear()
+    opt, loader = wrap(torch.optim.SGD(module.parameters(), 0.1)), torch.utils.data.DataLoader(X[0], 4)
+    given = {"module": module, "optimizer": opt, "data_loader": loader, "max_grad_norm": 1.0}
+    return opt, *PrivacyEngine().make_private(**given, noise_multiplier=1.0, **options)
+
+
+@pytest.mark.parametrize("ours", [True, False])
+def test_opacuss_noise_follows_no_seed_around_our_optimizers_alone(ours):
+    def run():
+        _, model, opt, _ = made_private() if ours else made_private(wrap=lambda sgd: sgd)
+        return train(model, opt, X[:2])
+
+    td.optim.Gossip(torch.optim.SGD(linear().parameters()), td.Network("ring"))
+    assert torch.equal(run(), run()) != ours
+
+
+def test_ghost_clipping_gets_secret_noise_too():
+    def run():
+        _, model, opt, loss, _ = made_private(grad_sample_mode="ghost", criterion=torch.nn.CrossEntropyLoss())
+        loss(model(X[0]), torch.zeros(8).long()).backward()
+        opt.step()
+        return vector(model.parameters())
+
+    assert not torch.equal(run(), run())
+
+
+def test_what_would_void_opacuss_guarantee_is_refused():
+    with pytest.raises(ValueError, match="leave out poisson_sampling=False"):
+        made_private(poisson_sampling=False)
+    with pytest.raises(ValueError, match="the job's own seed"):
+        made_private(noise_generator=torch.Generator().manual_seed(0))
+    with pytest.warns(UserWarning, match="guesses the seed"):
+        made_private(noise_generator=torch.Generator().manual_seed(1))
+    net = td.Network("ring", 2)
+    with pytest.raises(ValueError, match=r"td\.private_backward"):
+        made_private(td.Replicas(linear(), net), lambda sgd: td.optim.Gossip(sgd, net))
+
+
+def test_a_step_that_goes_round_opacus_is_refused_before_anything_is_sent():
+    inner, model, outer, _ = made_private()
+    train(model, outer, X[:1])
+    outer.zero_grad()
+    with pytest.raises(RuntimeError, match="that make_private returned"):
+        train(model, inner, X[:1])
+    assert inner.net.rounds == 1
+    train(model.to_standard_module(), inner, X[:1])
 
 
 def test_opacus_outside_sends_only_clipped_gradients():

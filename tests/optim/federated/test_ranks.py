@@ -7,8 +7,11 @@ import torch
 import torch.distributed as dist
 
 import torchdec as td
+from tests.optim.deep.models import vector
 from tests.optim.harness import Rig
 from tests.ranks import on_ranks
+from tests.trust import on_ranks as trust
+from tests.trust.rigs import by_rows, changes, dataset, mlp
 from torchdec.optim import table
 from torchdec.run.config import Config
 from torchdec.run.job import Trial
@@ -87,3 +90,62 @@ def test_unequal_shards_and_ranks_without_clients_give_the_simulations_results()
     for outcomes in on_ranks(ranks_trials):
         for name in RUNS:
             assert outcomes[name] == pytest.approx(simulated[name], rel=1e-9), name
+
+
+def ranks_lying():
+    return trust.lying()
+
+
+def test_liars_and_defences_give_the_simulations_results():
+    simulated = trust.lying()
+    for outcomes in on_ranks(ranks_lying):
+        torch.testing.assert_close(outcomes, simulated)
+
+
+def ranks_private_clients():
+    return trust.private_clients()
+
+
+def test_only_the_server_sees_a_sum_without_noise_and_every_rank_sends_one_of_clipped_changes():
+    cohorts, sent, answers, noises = zip(*on_ranks(ranks_private_clients), strict=True)
+    directions = torch.nn.functional.normalize(changes())
+    sums = [[directions[cohort].sum(0) for cohort in own] for own in cohorts]
+    torch.testing.assert_close(list(sent), [[], *([(0, total) for total in own] for own in sums[1:])])
+    torch.testing.assert_close(answers, (sum(map(sum, sums)) / 3.5,) * 3)
+    assert all(torch.equal(noise, noises[0]) for noise in noises)
+    assert noises[0].std() == pytest.approx(3 * 2 / 3.5, rel=0.04)  # eight deviations
+
+
+def ranks_private_records():
+    return trust.private_records()
+
+
+def test_each_rank_has_its_own_noise_and_all_know_the_worst_nodes_epsilon():
+    noises, taken, together, alone = zip(*on_ranks(ranks_private_records), strict=True)
+    assert torch.pdist(torch.stack([noise / noise.norm() for noise in noises])).min() > 0.3
+    worst = max(len(own) * 5 / rows for own, rows in zip(taken, [10, 20, 30], strict=True))
+    assert together == alone == (pytest.approx(worst),) * 3
+
+
+def ranks_opacus():
+    return trust.with_opacus()
+
+
+def test_opacus_draws_other_noise_and_batches_on_ranks_that_were_seeded_alike():
+    for kind in zip(*(own["secrets"] for own in on_ranks(ranks_opacus)), strict=True):
+        assert len(set(map(str, kind))) == 3
+
+
+def test_opacus_around_gossip_sends_clipped_gradients_alone_and_equals_a_plain_loop():
+    sent, results = zip(*(own["gossip"] for own in on_ranks(ranks_opacus)), strict=True)
+    shards = zip(*(rows.split(20) for rows in dataset()[:]), strict=True)
+    grads = torch.stack([vector(by_rows(mlp(), x, y, 0.1)) / 20 for x, y in shards])
+    stepped, mixing = vector(mlp().parameters()) - 0.1 * grads, td.Network("path", 3).mix
+    torch.testing.assert_close(torch.stack(sent), torch.cat([stepped, grads], 1))
+    torch.testing.assert_close(torch.stack(results), mixing(stepped))
+
+
+def test_opacus_around_fedavg_counts_a_clients_own_steps_across_a_checkpoint():
+    models, taken, histories = zip(*(own["fedavg"] for own in on_ranks(ranks_opacus)), strict=True)
+    assert sum(taken) == 12 and [sum(steps for *_, steps in own) for own in histories] == list(taken)
+    assert torch.equal(models[0], models[2]) and not torch.equal(models[0], vector(mlp().parameters()))

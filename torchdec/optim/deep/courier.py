@@ -10,19 +10,22 @@ from torchdec.network.int8 import Int8Message
 from torchdec.network.message import Message
 from torchdec.network.network import Network
 from torchdec.optim.base import State
+from torchdec.optim.deep.defence import ClippedMessage
 
 Sections = Sequence[Sequence[Tensor]]
+Layout = Message | Int8Message | ClippedMessage
 
 
 class Courier:
     """Posts a message, adds its pull, and keeps it in a `State` meanwhile, so that it is saved.
 
-    There `posted` is the graph's clock at the exchange, and `sent` is the message.
+    There `posted` is the graph's clock at the exchange, and `sent` is the message. A `layout` is worked out
+    from the first tensors, unless it is given.
     """
 
-    def __init__(self, net: Network, wire_dtype: torch.dtype | None) -> None:
+    def __init__(self, net: Network, wire_dtype: torch.dtype | None, layout: Layout | None = None) -> None:
         self._net, self._wire_dtype = net, wire_dtype
-        self._message: Message | Int8Message | None = None
+        self._message = self._given = layout
         self._exchange: Exchange | None = None
 
     @property
@@ -55,9 +58,9 @@ class Courier:
             self._exchange.halos()
         self._exchange = s.posted = s.sent = None
         if not keep_layout:
-            self._message = None
+            self._message = self._given
 
-    def _laid_out(self, sections: Sections) -> Message | Int8Message:
+    def _laid_out(self, sections: Sections) -> Layout:
         if self._message is None:
             wire = self._wire_dtype
             self._message = Int8Message(sections) if wire == torch.int8 else Message(sections, wire)

@@ -1,3 +1,4 @@
+from collections.abc import Iterable
 from contextlib import nullcontext
 from typing import Any
 
@@ -6,17 +7,21 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torchdec.common.checks import count, one_of, positive
-from torchdec.network import columns
+from torchdec.network import columns, parallel
 from torchdec.network.network import Network
 from torchdec.optim.base import State
 from torchdec.optim.deep import outer, tracker
 from torchdec.optim.deep.courier import Courier
+from torchdec.optim.deep.defence import ClippedMessage, Defence
 from torchdec.optim.deep.pace import Pace
 from torchdec.optim.local import node_rows
 from torchdec.optim.wrapper import Wrapper
+from torchdec.trust.attacks import Attack
+from torchdec.trust.finite import Watch
 
 WIRE_DTYPES = {name: getattr(torch, name) for name in ("bfloat16", "float16", "float32", "int8")}
 WEIGHTS, TRACKERS = 0, 1  # the sections of a message
+_POISONED = "Check the data and the step size. It spreads to all nodes, unless Gossip has tolerate="
 
 
 class Gossip(Wrapper):
@@ -26,7 +31,7 @@ class Gossip(Wrapper):
 
     It takes the place of DistributedDataParallel, and likewise starts every node from rank 0's parameters.
     Buffers such as BatchNorm's statistics stay with their node: `net.averaging(model)` averages them too.
-    A parameter group with `personal=True` is not mixed.
+    A parameter group with `personal=True` is not mixed. NaN or infinity in a node's model draws a warning.
 
     Args:
         overlap: send X as a step ends and use it in the next, so that it travels during the passes between.
@@ -38,6 +43,10 @@ class Gossip(Wrapper):
             entries. The nodes' mean is not affected.
         track: for skewed data. The optimizer gets the tracked gradient S in place of the node's own G:
             S += G - G_old before the local step, and S = M S in the round that mixes X. Doubles the bytes.
+        tolerate: how many of each node's neighbours may lie. The farthest models then pull no harder than
+            nearer ones, and NaN not at all. Every node needs more than twice as many neighbours.
+        liars, attack: for experiments, as for `FedAvg`. A further attack, "dissensus", cancels the pull of
+            each node's honest neighbours.
 
     Attributes:
         period: as given, or the number that "auto" has chosen.
@@ -45,6 +54,7 @@ class Gossip(Wrapper):
 
     stream, outer_momentum = False, 0.0  # for one that was pickled without
     _courier: Courier | None = None
+    _defence: Defence | None = None
     _outer: outer.Momentum | None = None
     _pace: Pace | None = None
     _reached: tracker.Reached | None = None
@@ -60,6 +70,9 @@ class Gossip(Wrapper):
         track: bool = False,
         stream: bool = False,
         outer_momentum: float = 0.0,
+        tolerate: int | None = None,
+        liars: Iterable[int] | None = None,
+        attack: str | Attack | None = None,
     ) -> None:
         super().__init__(optimizer, net)
         for name, switch in (("overlap", overlap), ("track", track), ("stream", stream)):
@@ -77,11 +90,15 @@ class Gossip(Wrapper):
         self._probes = bool(outer_momentum)
         if track:
             tracker.check(optimizer, seldom=stream or bool(outer_momentum) or period == "auto")
-            self._edits_gradients("track=True")
             self._passes_closure = False
         self._settings = {"overlap": self.overlap, "period": period, "wire_dtype": wire, "track": self.track}
         self._settings |= {"stream": True} if stream else {}
         agreed = {"stream": self.stream, "outer_momentum": self.outer_momentum} | self._settings
+        if any(value is not None for value in (tolerate, liars, attack)):
+            parallel.check_whole(self._flat.parameters, optimizer, net)
+            unsound = {"track": track, "stream": stream, "int8": wire == "int8", "auto": period == "auto"}
+            self._defence = Defence(net, tolerate, liars, attack, **unsound)
+        agreed["tolerate or liars"] = repr(self._defence)
         net.transport.agree({f"Gossip's {name}": value for name, value in agreed.items()})
 
     def _start(self) -> State:
@@ -106,6 +123,7 @@ class Gossip(Wrapper):
                 self._local_step()
         else:
             self._local_step()
+        self._watch.look(self._weights())
         if due and not self.overlap:
             self._send(s, courier, step)
             courier.add_pull(self._trackers(s), TRACKERS)
@@ -157,7 +175,9 @@ class Gossip(Wrapper):
         outer.forget(s, but=self._trained if self.outer_momentum else [])
         if self.outer_momentum:
             self._outer = outer.Momentum(s, self._trained, parameters, X, self.outer_momentum)
-        self._courier = courier = Courier(self.net, self.wire_dtype)
+        clipped = ClippedMessage(self._defence, self.net, s, X, self.wire_dtype) if self._defence else None
+        self._courier = courier = Courier(self.net, self.wire_dtype, clipped)
+        self._watch = Watch(self.net.local_nodes, _POISONED)
         if s.posted is not None and s.settings == self._settings:
             courier.resend(s, [self._turn(X, self.steps - 1).of(X), self._trackers(s)])
         else:

@@ -23,6 +23,13 @@ ROWS: tuple[Row, ...] = (
         "Local steps with a server that stay exact on skewed data.",
         since_rules_2=("strong_convexity",),
     ),
+    Row(
+        "ProxSkip",
+        "federated.proxskip",
+        "Mishchenko, Malinovsky, Stich, Richtárik 2022",
+        "Exact local steps at one vector a round, with a server or on a graph.",
+        convexity="strong",
+    ),
     _local(
         "Choco",
         "federated.choco",

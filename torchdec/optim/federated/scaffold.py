@@ -83,7 +83,7 @@ class Scaffold(Serving, Method):
         s.G.index_add_(0, rows, grad, alpha=1 / self.local_steps)
         if done + 1 < self.local_steps:
             return y
-        x, change = cohort.mean([y, s.G[rows] - s.C[rows]]).chunk(2)
+        x, change = self._finite(cohort.mean([y, s.G[rows] - s.C[rows]]), cohort, y).chunk(2)
         s.server = [x.clone(), c.add(change, alpha=self.clients / self.net.nodes)]
         s.C[rows], s.G[rows] = s.G[rows], 0
         self._end_round(s, cohort)

@@ -1,5 +1,6 @@
 """What the methods with a server share: sampled clients, of which the idle ones hold old models."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,10 +10,12 @@ from torch import Tensor, nn
 
 from torchdec.network import marks
 from torchdec.network.server import ClientSampler, Cohort
+from torchdec.optim.federated.robust import not_finite
 from torchdec.optim.federated.statistics import Statistics
 from torchdec.optim.flat import catch_up
 from torchdec.optim.local import node_rows
 from torchdec.optim.stateful import State, Stateful
+from torchdec.trust.finite import broken_nodes
 
 
 class Serving(Stateful):
@@ -59,6 +62,7 @@ class Serving(Stateful):
 
     def restart(self) -> None:
         """Start again from the model that the present clients hold. Every rank must call this."""
+        marks.refuse_unnoised(self._flat.parameters)
         if self._federation.current is not None:
             tensors = [node_rows(p, p) for p in self._flat.parameters] + self._statistics.tensors()
             catch_up(tensors, self._federation.current, self.net)
@@ -89,11 +93,25 @@ class Serving(Stateful):
     def _end_round(self, s: State, cohort: Cohort) -> None:
         """Give the next clients the mean of this cohort's statistics."""
         upcoming = self.steps // self.local_steps + 1
-        if self._statistics.layers:  # in a list, since they have no node axis
-            s.statistics = [self._statistics.mean(cohort, self._federation.weights)]
+        if self._statistics.layers:
+            self.net.charge(-1, 0)  # they travel with the weights
+            mean = self._mean_statistics(self._statistics.read(cohort.rows), cohort)
+            s.statistics = [self._finite(mean, cohort)]  # in a list, since they have no node axis
             self._statistics.write(s.statistics[0], self._cohort(upcoming).rows)
         self._note_clients(upcoming)
         self._replaced = False
+
+    def _mean_statistics(self, rows: Tensor, cohort: Cohort) -> Tensor:
+        return cohort.mean([rows], self._federation.weights)
+
+    def _finite(self, mean: Tensor, cohort: Cohort, uploads: Tensor | None = None) -> Tensor:
+        """The `mean`, unless a client has poisoned it. All ranks have it, so all stop together."""
+        if math.isfinite(mean.sum()) or mean.isfinite().all():
+            return mean
+        held = [node_rows(p, p) for p in self._flat.parameters] + self._statistics.tensors()
+        rows = [tensor[cohort.rows.to(tensor.device)] for tensor in held] if uploads is None else [uploads]
+        own = broken_nodes(rows, (cohort.rows + self.net.local_nodes.start).tolist())
+        raise not_finite([node for each in self.net.transport.gather_objects(own) for node in each])
 
     def _note_clients(self, round: int) -> None:
         nodes = self._cohort(round).nodes

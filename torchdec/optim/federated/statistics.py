@@ -3,12 +3,10 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchdec.network import buffers
-from torchdec.network.server import Cohort
 
 
 class Statistics:
@@ -27,13 +25,11 @@ class Statistics:
         stacked = [(own[2].ndim == 1, own) for own in map(buffers.statistics, self.layers)]
         return [tensor if has_axis else tensor[None] for has_axis, own in stacked for tensor in own]
 
-    def mean(self, cohort: Cohort, weights: np.ndarray | None) -> Tensor:
-        """Over a round's clients, as part of that round."""
+    def read(self, rows: Tensor) -> Tensor:
+        """A row for each of those local nodes, in at least float32."""
         tensors = self.tensors()
-        wide, rows = torch.promote_types(tensors[0].dtype, torch.float32), cohort.rows.to(tensors[0].device)
-        block = torch.cat([t.reshape(len(t), -1)[rows].to(wide) for t in tensors], 1)
-        cohort.net.charge(-1, 0)
-        return cohort.mean([block], weights)
+        wide, rows = torch.promote_types(tensors[0].dtype, torch.float32), rows.to(tensors[0].device)
+        return torch.cat([t.reshape(len(t), -1)[rows].to(wide) for t in tensors], 1)
 
     def write(self, values: Tensor, rows: Tensor | slice = slice(None)) -> None:
         tensors = self.tensors()

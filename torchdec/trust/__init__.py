@@ -1,0 +1,1 @@
+"""The pieces of differential privacy and of the defences against lying nodes."""

@@ -1,0 +1,57 @@
+"""Noticing NaN and infinity in a model, without making the host wait for a device."""
+
+import math
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+LISTED = 8
+
+
+def listed(kind: str, numbers: Iterable[int]) -> str:
+    """As in "nodes 0, 3". Empty if there are none."""
+    words = [str(int(number)) for number in numbers]
+    more = f" and {len(words) - LISTED} more" * (len(words) > LISTED)
+    return f"{kind}{'s' * (len(words) > 1)} {', '.join(words[:LISTED])}{more}" if words else ""
+
+
+def broken_nodes(tensors: Sequence[Tensor], nodes: Sequence[int]) -> list[int]:
+    """Those of the `nodes` whose row of some tensor is not finite."""
+    sound = [tensor.isfinite()[..., None].flatten(1).all(1).cpu() for tensor in tensors]
+    return [nodes[i] for i in (~torch.stack(sound).all(0)).nonzero().flatten().tolist()]
+
+
+class Watch:
+    """Warns once when a model stops being finite. On a device it learns of that a step or two late."""
+
+    def __init__(self, nodes: range, advice: str) -> None:
+        self._nodes, self._advice, self._warned = nodes, advice, False
+        self._copy: tuple[Tensor, Any] | None = None  # of the norms, and the event of its arrival
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_copy": None}
+
+    def look(self, tensors: Sequence[Tensor]) -> None:
+        """Each has a row for each local node."""
+        if self._warned or math.isfinite(self._total(tensors)):
+            return
+        if broken := broken_nodes(tensors, self._nodes):  # or else only the total has overflowed
+            self._warned = True
+            message = f"the model holds NaN or infinity on {listed('node', broken)}. {self._advice}"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+    def _total(self, tensors: Sequence[Tensor]) -> float:
+        if all(tensor.is_cpu for tensor in tensors):
+            return sum([abs(tensor.sum().item()) for tensor in tensors])
+        if self._copy is not None and not self._copy[1].query():
+            return 0.0
+        last = 0.0 if self._copy is None else float(self._copy[0].sum())
+        tensors = [tensor for tensor in tensors if tensor.numel()]
+        norms = torch.stack([n.to(tensors[0].device) for n in torch._foreach_norm(tensors, math.inf)])
+        copy = torch.empty(len(norms), dtype=norms.dtype, pin_memory=norms.is_cuda)
+        self._copy = copy.copy_(norms, non_blocking=True), torch.Event(norms.device)
+        self._copy[1].record()
+        return last
