@@ -189,7 +189,7 @@ def test_clipped_gossip_follows_its_recurrence(graph, f, attack, overlap, monkey
         sent = X if overlap else X + moves
         told, centre = sent.clone(), mixed[honest].mean(0)
         if attack not in (None, "dissensus"):
-            told[liars] = centre + lies(attack, sent[honest] - centre, sent[liars] - centre)
+            told[liars] = centre + lies(attack, sent[honest] - centre, sent[liars] - mixed[liars])
         M = rig.net.schedule.at(step).mixing.toarray()
         pull = mixed_by_hand(sent, M, f, told, liars * (attack == "dissensus"))
         X, mixed = X + moves + pull, sent + pull

@@ -18,6 +18,7 @@ from .dual.ssda import SSDA as SSDA
 from .dual.sstm_sc import SSTMsc as SSTMsc
 from .federated.choco import Choco as Choco
 from .federated.fedavg import FedAvg as FedAvg
+from .federated.proxskip import ProxSkip as ProxSkip
 from .federated.scaffold import Scaffold as Scaffold
 from .finite_sum.acc_vr_extra import AccVREXTRA as AccVREXTRA
 from .finite_sum.adfs import ADFS as ADFS

@@ -106,11 +106,12 @@ class ClippedMessage:
         halo, net = exchange.halos()[0], self._net
         if self._liars is None:
             return torch.cat([own, halo.to(own)]) if len(halo) else own
-        # They know every model, and lie about the changes from the honest nodes' mean, as from a server's.
+        # They know every model. The honest nodes' mean after the last round stands in for a server's model.
         models, before = (net.transport.gather(x, net.placement.counts) for x in (own, self._s.mixed))
         lying = torch.as_tensor(self._liars.lying, device=own.device)
         centre = before[~lying].mean(0)
-        told = (centre + self._liars.told(models - centre)).where(lying[:, None], models)
+        changes = models - before.where(lying[:, None], centre)
+        told = (centre + self._liars.told(changes)).where(lying[:, None], models)
         return told[np.r_[net.local_nodes, exchange.links.route.halo].astype(np.int64)]
 
     def _differences(self, heard: Tensor, own: Tensor, table: _Neighbours) -> Iterator[Tensor]:
