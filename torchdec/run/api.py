@@ -142,9 +142,7 @@ def _plain(key: str, value: Any, data: Any = None) -> Any:
     if key == "liars" and isinstance(value, Iterable) and not isinstance(value, str):
         return np.asarray(list(value)).tolist()
     if key in ("aggregate", "attack") and callable(value):
-        raise TypeError(
-            f"in a run {key} is a name: give a function to the optimizer, in a loop of your own"
-        )
+        raise TypeError(f"in a run {key} is a name: give a function to the optimizer, in a loop of your own")
     if key == "target" and np.isscalar(value):
         return _column_name(value, data)
     if key == "options" and isinstance(value, dict):
