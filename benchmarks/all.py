@@ -1,5 +1,6 @@
 """Runs every benchmark, or those named, and writes docs/benchmarks.md from the latest figures of each."""
 
+import argparse
 import ast
 import json
 import os
@@ -7,15 +8,33 @@ import platform
 import re
 import subprocess
 import sys
+import time
 from importlib.metadata import version
 from pathlib import Path
 
-from benchmarks.common import RESULTS, ROOT, Figure
+from benchmarks.common import RESULTS, ROOT, Figure, refuse_missed
 
 PAGE = ROOT / "docs" / "benchmarks.md"
-SCRIPTS = sorted(
-    path for path in Path(__file__).parent.glob("*.py") if path.stem not in ("__init__", "all", "common")
-)
+CHAPTERS = {
+    "Simulating many nodes": ["simulation_speed", "federated_speed", "simulation_steps", "two_point_cost"],
+    "From a table to a model": ["reading", "files"],
+    "Training under torchrun": ["ddp_speed", "ddp_accuracy", "trainer_speed"],
+    "Faults, privacy and liars": ["kills", "privacy", "lying_nodes"],
+    "Methods compared": ["fewest_rounds", "sliding_rounds", "cora_quality"],
+    "Barycenters": ["barycenters"],
+}
+NAMES = [name for names in CHAPTERS.values() for name in names]
+INTRODUCTION = """\
+# Benchmarks
+
+These figures come from {cores} cores of an {processor} with no GPU, under Linux, {versions}.
+Each ratio compares two things measured in the same run. On a shared machine, ratios of times can vary by a
+third between runs. A rank is one process of a torchrun job, and a round is one exchange between neighbours.
+[rates.md](rates.md) measures how the methods' costs grow with the problem.
+
+`make bench` measures everything again and rewrites this page, and the command under a heading measures one
+table. Other libraries are installed into environments of their own on first use. The limited links need root
+and iproute2, and some tables need the [real data](architecture.md#tests)."""
 
 
 def processor():
@@ -24,39 +43,48 @@ def processor():
 
 
 def page():
-    parts = [
-        "# Benchmarks",
-        f"Written by `make bench`, on {os.cpu_count()} cores of an {processor()} with no GPU: Linux, Python "
-        f"{platform.python_version()}, torch {version('torch')}. Each ratio compares two things measured in "
-        "the same run; on a shared machine, ratios of times can vary by a third between runs. "
-        "Peers are installed into environments of their own on first use. Benchmarks with a "
-        "network namespace need root and iproute2, and some need the [real data](architecture.md#tests). "
-        "`python -m benchmarks.all NAME` measures one again. Growth rates are in [rates.md](rates.md).",
-    ]
-    return "\n\n".join([*parts, *map(section, SCRIPTS)]) + "\n"
+    versions = f"Python {platform.python_version()} and torch {version('torch')}"
+    parts = [INTRODUCTION.format(cores=os.cpu_count(), processor=processor(), versions=versions)]
+    for title, names in CHAPTERS.items():
+        parts += [f"## {title}", *map(section, names)]
+    return "\n\n".join(parts) + "\n"
 
 
-def section(script):
+def latest(name):
+    stored = RESULTS / f"{name}.json"
+    return [Figure(**fields) for fields in json.loads(stored.read_text())] if stored.exists() else []
+
+
+def section(name):
     """From the script's latest figures, or as it stands on the page if there are none on this machine."""
-    if not (RESULTS / f"{script.stem}.json").exists():
-        return standing(script)
-    title, _, method = ast.get_docstring(ast.parse(script.read_text())).partition("\n")
-    figures = [Figure(**fields) for fields in json.loads((RESULTS / f"{script.stem}.json").read_text())]
-    table = "\n".join(
-        ["| | measured | target | |", "|---|---|---|---|", *(figure.row() for figure in figures)]
-    )
-    return "\n\n".join(
-        [f"## {title.rstrip('.')}", f"`python -m benchmarks.{script.stem}`", method.strip(), table]
-    )
+    command = f"`python -m benchmarks.{name}`"
+    if not (figures := latest(name)):
+        return next(
+            (text for text in re.split(r"\n\n(?=##)", PAGE.read_text().strip()) if command in text), None
+        )
+    source = (Path(__file__).parent / f"{name}.py").read_text()
+    title, _, method = ast.get_docstring(ast.parse(source)).partition("\n")
+    rows = [
+        f"| {each.what} | {each.written(each.value)} | {each.detail} |" for each in figures if each.listed
+    ]
+    table = "\n".join(["| | result | details |", "|---|--:|---|", *rows])
+    return "\n\n".join([f"### {title.rstrip('.')}", command, method.strip(), table])
 
 
-def standing(script):
-    sections = re.split(r"\n\n(?=## )", PAGE.read_text().strip())[1:]
-    return next((text for text in sections if f"`python -m benchmarks.{script.stem}`" in text), None)
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(NAMES))
+    chosen = parser.parse_args().names or NAMES
+    if unknown := set(chosen) - set(NAMES):
+        parser.error(f"there is no benchmark called {min(unknown)}: choose from {', '.join(NAMES)}")
+    measured = [name for name in NAMES if name in chosen or not section(name)]
+    for name in measured:
+        started = time.perf_counter()
+        subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], check=True, cwd=ROOT)
+        print(f"{name} took {time.perf_counter() - started:.0f} s\n", flush=True)
+    PAGE.write_text(page())
+    refuse_missed([figure for name in measured for figure in latest(name)])
 
 
 if __name__ == "__main__":
-    for script in SCRIPTS:
-        if script.stem in sys.argv[1:] or not sys.argv[1:] or not section(script):
-            subprocess.run([sys.executable, "-m", f"benchmarks.{script.stem}"], check=True, cwd=ROOT)
-    PAGE.write_text(page())
+    main()

@@ -1,15 +1,17 @@
-"""Wasserstein barycenters against POT.
+"""Wasserstein barycenters against POT and OTT-JAX
 
-The first 50 threes of MNIST's test set, in float64. `td.barycenter` runs with its default arguments. The
-rival is the faster of POT's dense and convolutional methods, with a stopping threshold that brings it just
-within 1e-5 in L1 of the answer. Forward plus backward finds the gradients of histograms and weights at reg
-= 0.004 with `Grid`, against autograd through that rival on POT's torch backend. Memory is the peak of a
+The first 50 threes of MNIST's test set, in float64. `td.barycenter` runs with its default arguments. Each
+rival runs the faster of its grid and dense forms, with a stopping threshold that brings it just within 1e-5
+of the answer in L1; OTT-JAX 0.6.0 is timed after it has compiled. All three scale rows and columns in turn,
+but ours adds momentum, and so needs fewer iterations. Forward plus backward finds the gradients of
+histograms and weights at reg = 0.004, against autograd through POT's torch backend. Memory is the peak of a
 process of its own; for forward plus backward, its growth during the pass.
 """
 
 import gzip
 import json
 import sys
+import tempfile
 import time
 import warnings
 from functools import partial
@@ -18,7 +20,7 @@ import numpy as np
 import torch
 
 import torchdec as td
-from benchmarks.common import DATA, Figure, last_json, medians, peak_gigabytes, report
+from benchmarks.common import DATA, Figure, last_json, medians, peak_gigabytes, peer_python, report
 
 ACCURACY, GRID = 1e-5, td.ot.Grid((28, 28))
 
@@ -65,6 +67,14 @@ def fastest_of_pot(images, reg, exact):
     return min(arrived)
 
 
+def fastest_of_ott(images, reg, exact):
+    """Its seconds, its geometry and the error that it reaches."""
+    with tempfile.NamedTemporaryFile(suffix=".npz") as file:
+        np.savez(file.name, images=images, cost=GRID.matrix(), reg=reg, exact=exact, accuracy=ACCURACY)
+        python = peer_python("ott-jax", "ott-jax==0.6.0")
+        return last_json([python, "benchmarks/support/ott_side.py", file.name])
+
+
 def speed(images, reg):
     exact = td.barycenter(images, GRID, reg, tol=1e-10).barycenter
     rival, method, threshold, their_error = fastest_of_pot(images, reg, exact)
@@ -76,9 +86,13 @@ def speed(images, reg):
         reached = error(call().barycenter, exact)
         assert reached <= ACCURACY, reached
         detail = f"{own:.3f} s to {reached:.0e}; POT's {method} {rival:.2f} s to {their_error:.0e}"
-        figures.append(
-            Figure(f"speed with {kind}, reg = {reg:g}", rival / own, at_least=target, detail=detail)
-        )
+        what = f"Speed over POT, with {kind}, reg = {reg:g}"
+        figures.append(Figure(what, rival / own, at_least=target, detail=detail))
+    rival, geometry, their_error = fastest_of_ott(images, reg, exact)
+    detail = f"{seconds[0]:.3f} s; OTT-JAX's {geometry} {rival:.2f} s to {their_error:.0e}"
+    figures.append(
+        Figure(f"Speed over OTT-JAX, with `Grid`, reg = {reg:g}", rival / seconds[0], detail=detail)
+    )
     return figures, method, threshold
 
 
@@ -134,9 +148,11 @@ def main():
     memory = f"{1000 * own['growth']:.0f} MB; POT {1000 * rival['growth']:.0f} MB"
     run = f"float64, reg = 0.004: {big['rounds']} iterations in {big['seconds']:.0f} s"
     figures += [
-        Figure("forward plus backward, speed", rival["seconds"] / own["seconds"], detail=timing),
-        Figure("forward plus backward, less memory", rival["growth"] / own["growth"], detail=memory),
-        Figure("memory for 100 images of 256 × 256", big["peak"], "GB", at_most=2, detail=run),
+        Figure("Forward plus backward: speed over POT", rival["seconds"] / own["seconds"], detail=timing),
+        Figure(
+            "Forward plus backward: POT's memory over ours", rival["growth"] / own["growth"], detail=memory
+        ),
+        Figure("Memory for 100 images of 256 × 256", big["peak"], "GB", at_most=2, detail=run),
     ]
     report(__file__, figures)
 

@@ -23,26 +23,38 @@ class Figure:
     at_least: float | None = None
     at_most: float | None = None
     detail: str = ""  # the measurements behind a ratio
+    listed: bool = True  # false for a figure that is only a check, and stays off the page
 
     @property
     def met(self):
         low, high = self.at_least, self.at_most
         return (low is None or self.value >= low) and (high is None or self.value <= high)
 
-    def row(self):
-        def shown(number):
-            digits = f"{number:,.0f}" if abs(number) >= 1000 else f"{number:.3g}"
-            return digits + (self.unit if self.unit in ("×", "%", "") else f" {self.unit}")
+    def written(self, number):
+        digits = f"{number:,.0f}" if abs(number) >= 1000 else f"{number:.3g}"
+        return digits + (self.unit if self.unit in ("×", "%", "") else f" {self.unit}")
 
+    def row(self):
+        """With its target, for whoever runs the script."""
         bounds = (("≥", self.at_least), ("≤", self.at_most))
-        target = ", ".join(f"{sign} {shown(bound)}" for sign, bound in bounds if bound is not None)
+        target = ", ".join(f"{sign} {self.written(bound)}" for sign, bound in bounds if bound is not None)
         verdict = target if self.met else f"{target} (missed)"
-        return f"| {self.what} | {shown(self.value)} | {verdict} | {self.detail} |"
+        return f"| {self.what} | {self.written(self.value)} | {verdict} | {self.detail} |"
+
+
+def show(figure):
+    print(figure.row(), flush=True)
+    return figure
+
+
+def refuse_missed(figures):
+    if missed := [figure.row() for figure in figures if not figure.met]:
+        raise SystemExit("\n".join(["These targets were missed:", *missed]))
 
 
 def report(script, figures):
     """Print the figures of the script at `__file__`, and store them for `benchmarks.all`."""
-    print("\n".join(figure.row() for figure in figures))
+    figures = list(map(show, figures))
     RESULTS.mkdir(parents=True, exist_ok=True)
     (RESULTS / f"{Path(script).stem}.json").write_text(json.dumps([asdict(figure) for figure in figures]))
 

@@ -4,8 +4,9 @@ EXTRA on the logistic loss with 64 features, on a ring, in float64. Our time is 
 `torchdec run` reports, evaluations and TensorBoard included, over its steps. The bare loop is the same
 recurrence in plain torch, with a closed-form gradient and no monitoring. decent-bench 0.3.0 runs on NumPy in
 its own environment, without monitoring. Medians of five runs, taken in turns; of three for decent-bench's
-steps. The time to 1e-6 is on the standard case, to that distance from the solution at the worst node: ours
-with no tuning, and decent-bench's NIDS at a step of 3/L, near its best.
+steps. The time to 1e-6 is for digits on a ring of 20, until the worst node is that close to the solution,
+relative to its norm. decent-bench runs NIDS at a step of 3/L, near its best. So do we, and then two methods
+that it lacks, untuned: their gain includes the better algorithm's.
 """
 
 import statistics
@@ -126,7 +127,7 @@ def per_step(nodes, rows, steps, peer_steps, faster, slower):
         yield Figure(f"{size}: set-up", max(set_ups), "s", at_most=10, detail="the slowest of five")
         detail = f"the benchmark's peak memory is {peak_gigabytes():.1f} GB"
         largest = largest_tensor(features, labels) / nodes**2
-        yield Figure(f"{size}: largest tensor over m × m", largest, at_most=0.5, detail=detail)
+        yield Figure(f"{size}: largest tensor over m × m", largest, at_most=0.5, detail=detail, listed=False)
 
 
 def largest_tensor(features, labels):
@@ -146,20 +147,24 @@ def largest_tensor(features, labels):
 
 def time_to_solution():
     case, (features, labels), peer_steps = digits(), shards(20, 89), 3450
-    entries = (("Mudag", 420, "gradients", 30), ("APAPC", 1270, "rounds", None))
+    entries = [  # method, steps, options, least ratio
+        ("NIDS", peer_steps, {"lr": 3 / case.L}, None),
+        ("Mudag", 420, {}, 30),
+        ("APAPC", 1270, {}, None),
+    ]
     times = defaultdict(list)
     for _ in range(5):
         step, x = peer(features, labels, case.mu, "NIDS", 3 / case.L, peer_steps, repeats=1)
         assert 0.5e-6 < relative_error(x, case.solution) <= 1e-6  # it has arrived, and only just
         times["peer"].append(step * peer_steps)
-        for method, steps, *_ in entries:
-            run = ours(features, labels, case.mu, method=method, steps=steps)
+        for method, steps, options, _ in entries:
+            run = ours(features, labels, case.mu, method=method, steps=steps, options=options)
             times[method].append(run.execute()["seconds"])
             with run.trial.plan.method.solution():
                 assert relative_error(run.trial.problem.x, case.solution) <= 1e-6
-    for method, _, merit, target in entries:
+    for method, *_, target in entries:
         own, theirs = statistics.median(times[method]), statistics.median(times["peer"])
-        what = f"Time to 1e-6: speed of `{method}` (fewest {merit}) over decent-bench's NIDS"
+        what = f"Time to 1e-6: speed of our `{method}` over decent-bench's NIDS"
         yield Figure(what, theirs / own, at_least=target, detail=f"{own:.3f} s against {theirs:.1f} s")
 
 

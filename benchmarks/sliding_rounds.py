@@ -3,7 +3,6 @@
 CommunicationSliding against Subgradient, both with their defaults, on a ring of 20 nodes that hold the digits
 sorted by label: a hinge loss on a ball, and the geometric median of the nodes' mean rows. Each method gets
 the first budget of 25, 50, 100, ... rounds after which the worst node's excess loss is 0.01 of the start's.
-ZOSA solves the median from loss values alone; its target is twice the reference error of one seed.
 """
 
 from functools import partial
@@ -37,9 +36,8 @@ def main():
         )
     opt, error = solve("ZOSA", "median", 100, estimator=partial(td.oracles.TwoPoint, radius=0.004))
     detail = f"{opt.steps:,} two-point estimates"
-    figures.append(
-        Figure("Geometric median: ZOSA's error after 100 rounds", error, "", at_most=0.038, detail=detail)
-    )
+    what = "Geometric median: ZOSA's error after 100 rounds"
+    figures.append(Figure(what, error, "", at_most=0.038, detail=detail, listed=False))
     report(__file__, figures)
 
 

@@ -29,7 +29,7 @@ CASES = {
     "ConsensusAGD": Case(lambda: counts("ConsensusAGD", case("A"), 16268, 450)),
     "OGT": Case(lambda: counts("OGT", case("A"), 3470, 673)),
     "CatalystEXTRA": Case(lambda: counts("CatalystEXTRA", case("A"), 5904, 5904)),
-    # The default step takes too long for a test: benchmarks/smooth_counts.py checks its count.
+    # The default step takes too long for a test: benchmarks/counts/smooth.py checks its count.
     "AccDNGD": Case(lambda: counts("AccDNGD", case("A"), 4233, 4233, lr=1 / (87.73 * 3.417011))),
     "DMASG": Case(
         lambda: [(solve("DMASG", *case("A"), steps=6500, every=6500)[1], 6.3e-3)], steps=4000, error=1e-3

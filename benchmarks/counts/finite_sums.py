@@ -5,10 +5,8 @@ runs are too long for the tests. Deterministic methods may exceed them by 1%, an
 of the reference range by 20%.
 """
 
-import torch
-
 import torchdec as td
-from benchmarks.common import Figure, report
+from benchmarks.common import Figure
 from tests.optim.cases.finite_sum import alike, work
 from tests.standard import changing
 
@@ -36,6 +34,5 @@ def figure(name, order, graph, options, rounds, gradients):
     return Figure(setting, share, at_most=1.2 if random else 1.01, detail=detail)
 
 
-if __name__ == "__main__":
-    torch.set_num_threads(1)
-    report(__file__, [figure(*run) for run in RUNS])
+def figures():
+    return (figure(*run) for run in RUNS)

@@ -6,9 +6,8 @@ others 1.1. None of this depends on the machine.
 """
 
 import networkx as nx
-import torch
 
-from benchmarks.common import Figure, report
+from benchmarks.common import Figure
 from tests.optim.cases import dual, saddle
 from tests.standard import digits
 
@@ -67,6 +66,6 @@ def saddle_figures():
     yield figure("ExtraGradient, changing graph, error floor with 10 rounds a call", error, 0.071)
 
 
-if __name__ == "__main__":
-    torch.set_num_threads(1)
-    report(__file__, [*dual_figures(), *saddle_figures()])
+def figures():
+    yield from dual_figures()
+    yield from saddle_figures()
