@@ -1,13 +1,10 @@
-"""Rewrites what follows from the code: `make docs`. A test checks that it has been run."""
+"""Lists the public names, and rewrites the files that follow from the code: `make docs`."""
 
 import importlib
 import inspect
 import re
-from functools import cached_property
 from itertools import groupby
 from pathlib import Path
-
-from torch.optim.optimizer import ParamsT
 
 import torchdec as td
 from torchdec.network.transport import Transport
@@ -78,24 +75,12 @@ def public_objects():
     return objects
 
 
-def signature(function, *, typed=False):
-    """Names, kinds and defaults of the arguments, and with `typed` their types."""
+def signature(function):
+    """Names, kinds and defaults of the arguments."""
     if function is td.optim.State:  # its base is written in C
         return "(**variables)"
-    whole = inspect.signature(function)
-    parameters = [p for p in whole.parameters.values() if p.name != "self"]
-    if not typed:
-        return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
-    returned = whole.empty if inspect.isclass(function) else whole.return_annotation
-    shown = [str(p) for p in parameters]
-    keywords = [i for i, p in enumerate(parameters) if p.kind is p.KEYWORD_ONLY]
-    if keywords and not any(p.kind is p.VAR_POSITIONAL for p in parameters):
-        shown.insert(keywords[0], "*")
-    shown = [_short(text) for text in shown]
-    inside = ", ".join(shown) if sum(map(len, shown)) < 70 else "".join(f"\n    {p}," for p in shown) + "\n"
-    return f"({inside})" + (
-        "" if returned is whole.empty else f" -> {_short(inspect.formatannotation(returned))}"
-    )
+    parameters = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
 
 
 def members(name):
@@ -121,30 +106,6 @@ def public_signatures():
 
 def public_attributes():
     return sorted(f"{owner}.{name}" for owner in MEMBERS for name in members(owner)[1])
-
-
-def api_reference():
-    lines, seen, index = [], {}, {}
-    for name, value in (public_objects() | RETURNED).items():
-        package = "returned" if name in RETURNED else name.rpartition(".")[0] or "td"
-        title = name if name in RETURNED else f"{'td' if package in ('td', *PACKAGES) else 'torchdec'}.{name}"
-        index.setdefault(package, []).append(f"[{name.split('.')[-1]}](#{title.replace('.', '').lower()})")
-        lines.append(f"## `{title}`")
-        if (first := seen.setdefault(value, title)) != title:
-            lines.append(f"The same as `{first}`.")
-            continue
-        lines.append(_block(title + ("" if name in RETURNED else signature(value, typed=True)), value))
-        methods, attributes = members(name)
-        if name != "optim.EXTRA":  # its methods are those of optim.Method
-            lines += [
-                _block(f".{key}{signature(method, typed=True)}", method) for key, method in methods.items()
-            ]
-        for key in attributes:
-            if isinstance(attribute := getattr(value, key, None), property | cached_property):
-                lines.append(_block(f".{key}", attribute))
-        lines += [f"Public attributes: {', '.join(f'`{key}`' for key in attributes)}."] * bool(attributes)
-    contents = "\n".join(f"- **{package}**: {', '.join(links)}" for package, links in index.items())
-    return "\n\n".join([contents, *lines])
 
 
 def method_list():
@@ -180,21 +141,10 @@ def optim_stub():
 
 def generated_files():
     files = {ROOT / "torchdec/optim/__init__.pyi": optim_stub()}
-    for name, write in {"api": api_reference, "methods": method_list, "runs": config_keys}.items():
+    for name, write in {"methods": method_list, "runs": config_keys}.items():
         path = ROOT / "docs" / f"{name}.md"
         files[path] = f"{path.read_text().partition(MARK)[0]}{MARK}\n\n{write()}\n"
     return files
-
-
-def _short(text):
-    """Types without their modules, and torch's long union for parameters by its name."""
-    text = text.replace(inspect.formatannotation(ParamsT), "ParamsT")
-    return re.sub(r"\b[a-z_][\w.]*\.(?=[A-Za-z_])", "", text)
-
-
-def _block(call, value):
-    text = re.sub(r"\n{3,}", "\n\n", inspect.getdoc(value) or "")
-    return f"```text\n{call}\n\n{text}".rstrip() + "\n```"
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def real_data():
-    """The folder of real tables, graphs, MNIST and Cora that docs/architecture.md describes."""
+    """The folder of real tables, graphs, MNIST and Cora that CONTRIBUTING.md describes."""
     default = Path(__file__).parents[2] / "shared" / "data"
     folder = Path(os.environ.get("TORCHDEC_DATA", default))
     if not folder.is_dir():

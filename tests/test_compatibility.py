@@ -54,7 +54,7 @@ def test_the_public_interface_is_the_pinned_one():
 
 
 def test_the_manual_and_the_recipes_use_public_names_only():
-    pages = [page for page in (ROOT / "docs").glob("*.md") if page.name != "api.md"]
+    pages = (ROOT / "docs").rglob("*.md")
     text = "\n".join(
         path.read_text() for path in (ROOT / "README.md", *pages, *(ROOT / "recipes").rglob("*.py"))
     )

@@ -1,21 +1,22 @@
 """Every snippet that can run on one host runs; the others are fenced as `py` or `console`."""
 
 import re
+import runpy
 import shlex
 import shutil
 from pathlib import Path
 
 import pytest
 
-from docs.generate import generated_files
+from docs.generate import generated_files, public_objects
 from tests.commands import invoke
-from tests.ranks import ROOT
+from tests.ranks import ROOT, torchrun
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
-def snippets(page):
-    return re.findall(r"^```(python|sh|toml)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
+def snippets(page, languages="python|sh|toml"):
+    return re.findall(rf"^```({languages})\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
 @pytest.mark.parametrize("page", list(filter(snippets, PAGES)), ids=lambda page: page.name)
@@ -37,13 +38,27 @@ def test_snippets_run(page, in_empty_folder):
                 assert done.exit_code == 0, f"{line}\n{done.output}"
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_tutorial_prints_what_it_shows_alone_and_under_torchrun(in_empty_folder, capsys):
+    page = ROOT / "docs" / "tutorial.md"
+    script, shown = ("".join(text for _, text in snippets(page, kind)) for kind in ("python", "text"))
+    shutil.copytree(ROOT / "data", "data")
+    Path("tutorial.py").write_text(script)
+    runpy.run_path("tutorial.py")
+    assert capsys.readouterr().out == shown
+    done = torchrun(2, "tutorial.py", cwd=".")
+    assert done.returncode == 0, done.stderr
+    assert {done.stdout.count(line) for line in shown.splitlines()} == {2}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
     for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
         path = page.parent / target if target else page
         assert path.exists(), target
-        if anchor:
+        if anchor.startswith("torchdec."):
+            assert anchor.removeprefix("torchdec.") in public_objects()
+        elif anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text().lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
 
