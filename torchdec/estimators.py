@@ -13,6 +13,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data
 
 from torchdec.common.checks import one_of
+from torchdec.common.docstrings import inherit_arguments
 from torchdec.run.api import train
 from torchdec.run.models import MODELS
 
@@ -21,6 +22,32 @@ __all__ = ["Classifier", "Regressor"]
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class _Estimator(BaseEstimator):
+    """What both estimators share. The parameters are settings of `td.train`.
+
+    Args:
+        l2: the weight of the penalty l2/2 |x|² on the mean loss.
+        l1: the weight of the penalty l1 |x|_1. By default there is none, except for "lasso".
+        intercept: whether to add a constant feature.
+        scale: "standard" gives numbers mean 0 and variance 1, and "none" leaves them as they are.
+        ignore: the columns to leave out.
+        categorical, numeric: the columns to read as categories, and as values, whatever they look like.
+        day_first: whether the date 01/02/2030 is in February.
+        graph: who talks to whom, as for `td.Network`. It is a ring unless the method needs a server.
+        nodes: how many nodes share the rows. It is 16 unless the graph or the data say otherwise.
+        partition: how rows are dealt to nodes: "iid", "label", "dirichlet", "quantity" or "column:NAME".
+        alpha: the concentration of "dirichlet" and "quantity". Smaller is more skewed.
+        drop: the chance that a link is down in a round.
+        method: "auto", the name of a method, or a subclass of `td.optim.Method`.
+        lr: the step size, which is worked out by default.
+        optimizer: the name of the torch optimizer, such as "adam", for a method that wraps one.
+        options: further keywords for the method's constructor.
+        batch_size: the rows that a node reads in a step. By default all, or 32 for "mlp" and "cnn".
+        tol: stop when the relative gradient norm and the nodes' disagreement are both this small.
+        steps, rounds: the most steps to take, and the most rounds of communication.
+        seed: where the random draws of partitions, graphs, batches and weights start.
+        device: where to compute, "cpu" or "cuda".
+    """
+
     model: str
     l2: float = 1e-3
     l1: float | None = None
@@ -86,22 +113,31 @@ class _Estimator(BaseEstimator):
         return getattr(self.result_.model, call)(self._table(X, reset=False))
 
 
+@inherit_arguments
 @dataclass(eq=False, repr=False, kw_only=True)
 class Classifier(ClassifierMixin, _Estimator):
-    """The `model` "logistic", "svm", "mlp" or "cnn". The parameters are settings of `td.train`.
+    """A scikit-learn classifier that is trained over a graph.
 
-    `X` may be an array, a sparse matrix, or a DataFrame with mixed columns and missing cells. `graph` is a
-    ring unless the method needs a server, and `nodes` is 16 unless the graph or the data say otherwise.
+    Args:
+        model: "logistic", "svm", "mlp" or "cnn".
 
     Attributes:
         classes_: the labels, in the order of `predict_proba`'s columns.
         result_: what `td.train` returned. Its model predicts positions in `classes_`.
         n_iter_: the steps taken.
+
+    Examples:
+        >>> from sklearn.datasets import load_iris
+        >>> from torchdec.estimators import Classifier
+        >>> X, y = load_iris(return_X_y=True)
+        >>> Classifier(nodes=3).fit(X, y).predict(X[[0, 50, 100]]).tolist()
+        [0, 1, 2]
     """
 
     model: str = "logistic"
 
     def fit(self, X: Any, y: Any) -> Self:
+        """Learn the labels `y` from `X`: an array, a sparse matrix, or a DataFrame with mixed columns."""
         y = self._targets(y, None)
         check_classification_targets(y)
         classes, numbers = np.unique(y, return_inverse=True)
@@ -110,27 +146,40 @@ class Classifier(ClassifierMixin, _Estimator):
         return self
 
     def predict(self, X: Any) -> np.ndarray:
+        """The label of each row of `X`."""
         numbers = self._apply("predict", X)
         return self.classes_[numbers]
 
     @available_if(lambda self: self.model != "svm")
     def predict_proba(self, X: Any) -> np.ndarray:
+        """The probability of each of `classes_`, for each row of `X`. The model "svm" has none."""
         return self._apply("predict_proba", X)
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """A score for each class, or with two classes the second's lead."""
+        """A score for each class and each row of `X`, or with two classes the second's lead."""
         scores = self._apply("decision_function", X)
         return scores[:, 1] - scores[:, 0] if scores.shape[1] == 2 else scores
 
 
+@inherit_arguments
 @dataclass(eq=False, repr=False, kw_only=True)
 class Regressor(RegressorMixin, _Estimator):
-    """The `model` "ridge", "lasso", "lad" or "mlp". The rest is as for `Classifier`."""
+    """A scikit-learn regressor that is trained over a graph.
+
+    Args:
+        model: "ridge", "lasso", "lad" (least absolute deviations) or "mlp".
+
+    Attributes:
+        result_: what `td.train` returned.
+        n_iter_: the steps taken.
+    """
 
     model: str = "ridge"
 
     def fit(self, X: Any, y: Any) -> Self:
+        """Learn the values `y` from `X`: an array, a sparse matrix, or a DataFrame with mixed columns."""
         return self._fit(X, self._targets(y, np.float64), classify=False)
 
     def predict(self, X: Any) -> np.ndarray:
+        """The value of each row of `X`."""
         return self._apply("predict", X)

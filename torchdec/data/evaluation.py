@@ -44,6 +44,14 @@ def evaluate(model: nn.Module, loader: NodeLoader, metric: Metric) -> Evaluation
         loader: its batches are `(*inputs, targets)`, or mappings of the model's keyword arguments. There the
             targets are the entry "labels", "label", "targets", "target" or "y", or else the whole batch.
         metric: `metric(outputs, targets)` gets a batch without a node axis, and gives a value for each row.
+
+    Examples:
+        >>> rows = torch.utils.data.TensorDataset(torch.arange(6.0), torch.zeros(6))
+        >>> net = td.Network("path", nodes=2)
+        >>> loader = td.data.NodeLoader(rows, net, batch_size=2, partition=[[0, 1], [2, 3, 4, 5]])
+        >>> scores = td.evaluate(torch.nn.Identity(), loader, lambda outputs, y: (outputs - y).abs())
+        >>> scores.per_node.tolist(), scores.rows.tolist(), scores.mean
+        ([0.5, 3.5], [2, 4], 2.5)
     """
     if not isinstance(loader, NodeLoader):
         raise TypeError(f"evaluate needs a td.data.NodeLoader(dataset, net), got {type(loader).__name__}")

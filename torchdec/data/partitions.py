@@ -17,15 +17,21 @@ Partition = str | Sequence[ArrayLike] | Mapping[Any, ArrayLike] | np.ndarray
 def partition(
     targets: ArrayLike, nodes: int, scheme: Partition = "iid", *, alpha: float = 0.5, seed: int = 0
 ) -> list[np.ndarray]:
-    """Each node's row numbers.
+    """Deal rows to nodes, and return each node's row numbers.
 
     Args:
         targets: a label or a value for each row.
+        nodes: the number of nodes.
         scheme: "iid" (shuffled, equal sizes), "label" (sorted by label, equal sizes), "dirichlet" (each
             class is spread over the nodes in Dirichlet proportions), "quantity" (shuffled, Dirichlet sizes),
             each node's row numbers (in a list or a dict), or an id for each row, such as its user's. The
             nodes then take the ids in sorted order.
         alpha: the Dirichlet concentration; smaller is more skewed.
+        seed: where the random draws start.
+
+    Examples:
+        >>> [rows.tolist() for rows in td.data.partition([1, 0, 1, 0], nodes=2, scheme="label")]
+        [[1, 3], [0, 2]]
     """
     labels = np.asarray(targets)
     rows, generator = len(labels), np.random.default_rng(seed)

@@ -17,6 +17,11 @@ def open_in_turns(
     """`open_folder(root)` on rank 0, then on one process of each other host, then on the rest.
 
     Only the first to come writes files, also where hosts share a file system. Every rank must call this.
+
+    Args:
+        open_folder: a function that opens a data set in a folder, and may download or convert it there.
+        root: the folder to hand to it.
+        transport: `net.transport`, through which the processes take turns.
     """
     folder = Path(root).expanduser()
     places = transport.gather_objects((socket.gethostname(), str(folder.resolve())))

@@ -31,6 +31,7 @@ class Shards:
     Args:
         features: an array, a tensor or a scipy sparse matrix, with all rows on every rank.
         targets: one per row: class numbers from 0, or values.
+        net: the `td.Network` that the nodes are on.
         partition, alpha, seed: as for `td.data.partition`. The seed defaults to the network's.
         sizes: says that the rows are this process's alone, in order of node, and how many each node has.
 

@@ -25,6 +25,11 @@ def load_vision(name: str, root: str | os.PathLike[str], transport: Transport) -
 
     Features are flat float32 rows in [0, 1]. Files in `root` are used without any download; missing ones
     are fetched by one process per host, while the others wait. Every rank must call this.
+
+    Args:
+        name: "MNIST", "FashionMNIST", "KMNIST", "CIFAR10" or "CIFAR100".
+        root: the folder that holds torchvision's files, or is to receive them.
+        transport: `net.transport`, through which the processes take turns.
     """
     if not (known := known_name(name)):
         raise ValueError(f"unknown torchvision data set {name!r}: {suggestion(name, NAMES)}")

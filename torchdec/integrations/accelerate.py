@@ -37,8 +37,11 @@ def prepare(
     mean, and after `end_training()` the models keep it.
 
     Args:
+        accelerator: the `Accelerator` that runs your loop.
+        objects: the models, optimizers, loaders and schedulers, which come back in the same order.
         topology: the graph, as for `td.Network`, or a network. The first call decides.
         wrap: makes one of `td.optim` from an optimizer and the network. Default: `Gossip` with overlap.
+        device_placement: whether to move each object to the device, as for `accelerator.prepare`.
     """
     if not hasattr(accelerator, "_torchdec"):
         accelerator._torchdec = _Loop(accelerator, Nodes(topology, wrap))

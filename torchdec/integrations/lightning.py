@@ -51,6 +51,7 @@ class _Gossiping:
 
     @property
     def net(self) -> Network:
+        """The `td.Network` of the ranks, once they are launched."""
         if not self._nodes.launched:
             raise RuntimeError(
                 "the network needs the processes: read `net` after fabric.launch(), or in a hook"
@@ -94,7 +95,7 @@ class GossipStrategy(_Gossiping, strategies.DDPStrategy):
     Args:
         topology: the graph, as for `td.Network`, or a network.
         wrap: makes one of `td.optim` from each optimizer and the network. Default: `Gossip` with overlap.
-        kwargs: those of `DDPStrategy`.
+        args, kwargs: those of Lightning's `DDPStrategy`.
     """
 
     strategy_name = "gossip"
@@ -182,7 +183,7 @@ class FabricGossipStrategy(_Gossiping, fabric_strategies.DDPStrategy):
     Args:
         topology: the graph, as for `td.Network`, or a network.
         wrap: makes one of `td.optim` from each optimizer and the network. Default: `Gossip` with overlap.
-        kwargs: those of `DDPStrategy`.
+        args, kwargs: those of Fabric's `DDPStrategy`.
     """
 
     def setup_environment(self) -> None:

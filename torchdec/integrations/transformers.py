@@ -26,6 +26,7 @@ class GossipTrainer(Trainer):
     """A `Trainer` whose ranks gossip. Evaluation, saved models and the model after `train()` are their mean.
 
     Args:
+        args, kwargs: those of `Trainer`.
         topology: the graph, as for `td.Network`, or a network.
         wrap: makes one of `td.optim` from the optimizer and the network. Default: `Gossip` with overlap.
     """
@@ -39,6 +40,7 @@ class GossipTrainer(Trainer):
 
     @property
     def net(self) -> Network:
+        """The `td.Network` of the ranks."""
         return self._nodes.net
 
     def create_accelerator_and_postprocess(self) -> None:

@@ -22,6 +22,10 @@ class Constraint(Network):
         matrix: A, with a column for each coordinate of x: a tensor, an array or a scipy sparse matrix.
             Rows may depend on each other. Give them similar norms, since the steps grow with sqrt(χ).
         seed: the default seed of whatever draws on this constraint.
+
+    Examples:
+        >>> td.Constraint([[1, -1, 0]]).project(torch.tensor([3.0, 1.0, 5.0]))
+        tensor([2.0000, 2.0000, 5.0000])
     """
 
     def __init__(self, matrix: Any, *, seed: int = 0) -> None:

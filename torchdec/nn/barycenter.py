@@ -20,10 +20,19 @@ class WassersteinBarycenter(torch.nn.Module):
 
     Args:
         cost: a `td.ot.Grid` or a matrix, which is learned if it is a `Parameter`.
+        reg: the weight of the entropy. Smaller is sharper and slower.
+        network: the `td.Network` whose nodes hold the histograms. Without one, all are on this machine.
         options: for `td.barycenter`, such as `tol`, `max_rounds` and `owners`.
 
     Attributes:
         result: of the last call, without its graph: `converged`, `rounds`, `error` and so on.
+
+    Examples:
+        >>> layer = td.nn.WassersteinBarycenter(td.ot.Grid(5), reg=0.05)
+        >>> weights = torch.ones(2, requires_grad=True)
+        >>> layer(torch.eye(5)[[0, 4]], weights)[3].backward()
+        >>> weights.grad.sign()  # more of the right-hand histogram brings mass to the right
+        tensor([-1.,  1.])
     """
 
     def __init__(self, cost: Any, reg: float, *, network: Network | None = None, **options: Any) -> None:
@@ -38,6 +47,7 @@ class WassersteinBarycenter(torch.nn.Module):
             self.register_buffer("cost", checked)
 
     def forward(self, histograms: Tensor, weights: Tensor | None = None) -> Tensor:
+        """The barycenter of `histograms` with these `weights`, both shaped as for `td.barycenter`."""
         result = barycenter(
             histograms, self.cost, self.reg, weights=weights, network=self.network, **self.options
         )

@@ -19,6 +19,14 @@ def per_node(loss: Callable[..., Tensor]) -> Callable[..., Tensor]:
     `per_node(F.cross_entropy)(model(x), y).sum().backward()` gives node i the gradient of its own loss.
     Positional arguments have the node axis first, or are lists with an entry per node. Keyword arguments,
     such as class weights, are the same for all nodes.
+
+    Args:
+        loss: a function of one node's tensors, such as `torch.nn.functional.cross_entropy`.
+
+    Examples:
+        >>> outputs, targets = torch.zeros(2, 16), torch.tensor([[1.0], [3.0]]).expand(2, 16)
+        >>> td.per_node(torch.nn.functional.mse_loss)(outputs, targets)
+        tensor([1., 9.])
     """
 
     def losses(*args: Any, **shared: Any) -> Tensor:

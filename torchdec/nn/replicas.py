@@ -35,6 +35,8 @@ class Replicas(nn.Module):
     argument. The local nodes share one copy of a frozen parameter, until it is edited or unfrozen.
 
     Args:
+        module: the model of which each node gets a copy.
+        net: the `td.Network` that the nodes are on.
         vectorize: True for one call under vmap, False for a loop over the nodes. By default, vmap where
             it works and is faster.
         chunk_size: hold the activations of only this many nodes at a time, at the price of computing
@@ -43,6 +45,14 @@ class Replicas(nn.Module):
     Attributes:
         module: the copy that holds the stacked tensors under their usual names.
         vectorized: whether the last call ran all nodes at once.
+
+    Examples:
+        >>> net = td.Network("ring", nodes=8)
+        >>> model = td.Replicas(torch.nn.Linear(5, 2), net)
+        >>> model(torch.randn(8, 32, 5)).shape  # a batch of 32 rows for each of 8 nodes
+        torch.Size([8, 32, 2])
+        >>> model.average()
+        Linear(in_features=5, out_features=2, bias=True)
     """
 
     def __init__(
@@ -69,9 +79,10 @@ class Replicas(nn.Module):
         self.register_load_state_dict_post_hook(Replicas._mark)
 
     def forward(self, *args: Any, nodes: Nodes | None = None, **kwargs: Any) -> Any:
-        """With `nodes`, some of `net.local_nodes`, only those compute, and the inputs hold only theirs.
+        """Each node's output, for the module's own `args` and `kwargs` with the node axis in front.
 
-        The gradients are then sparse along the node axis, so that the other nodes cost nothing.
+        With `nodes`, some of `net.local_nodes`, only those compute, and the inputs hold only theirs. The
+        gradients are then sparse along the node axis, so that the other nodes cost nothing.
         """
         chosen = local_rows(nodes, self.net.local_nodes)
         note_computing(self.net, len(chosen))

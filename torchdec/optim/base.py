@@ -40,6 +40,26 @@ class Method(Stateful):
         oracle: "gradient", "subgradient" for non-smooth losses, or "saddle" for groups that maximize.
         exact: False if it stops short of the solution, which shortens its runs in `td.train`.
         constraint: True if it takes a `td.Constraint` in place of a network.
+
+    Args:
+        lr: the step size, which the recurrence reads as `_lr`. Schedulers and groups can change it.
+
+    Attributes:
+        net: the network.
+        steps: the calls of `step()` since the start.
+
+    Examples:
+        >>> class Descent(td.optim.Method, exact=False):
+        ...     def _iterate(self, s, x, grad):
+        ...         return self.net.mix(x - self._lr * grad)
+        >>> net = td.Network("complete", nodes=4)
+        >>> x = net.replicate(torch.zeros(1))
+        >>> opt = Descent([x], net, lr=0.5)
+        >>> for _ in range(30):
+        ...     x.grad = x.detach() - torch.arange(4.0)[:, None]  # node i minimizes (x - i)² / 2
+        ...     opt.step()
+        >>> x.detach().flatten()
+        tensor([1.5000, 1.5000, 1.5000, 1.5000])
     """
 
     # True where the point evaluated is itself the iterate, so that editing the parameters is sound.
@@ -126,7 +146,7 @@ class Method(Stateful):
         return {**state, "param_groups": plain, **self._stored_variables()}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Restore the variables and the network's counters. The parameters are the model's to restore."""
+        """Restore the variables and the network's counters from `state_dict`, but not the parameters."""
         check_state(state_dict, type(self).__name__, self._flat.rows)
         proxes = groups.restored_proxes(state_dict["param_groups"], self.param_groups)
         super().load_state_dict({"state": {}, "param_groups": state_dict["param_groups"]})

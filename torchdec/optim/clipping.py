@@ -18,6 +18,22 @@ def clip_grad_norm_(
     """Scale each node's gradient down to a norm of `max_norm`, and return the (k,) norms from before.
 
     torch's own function takes one norm over all the nodes of a process. This one does not communicate.
+
+    Args:
+        params: the parameters, each with a row for every local node, as `net.replicate` and `td.Replicas`
+            make them.
+        net: the `td.Network` that the nodes are on.
+        max_norm: the largest norm that a node's gradient may keep.
+        norm_type: the p of the p-norm, which may be infinite.
+
+    Examples:
+        >>> net = td.Network("ring", nodes=3)
+        >>> x = net.replicate(torch.zeros(1))
+        >>> x.grad = torch.tensor([[0.5], [2.0], [8.0]])
+        >>> td.clip_grad_norm_([x], net, max_norm=1.0)
+        tensor([0.5000, 2.0000, 8.0000])
+        >>> x.grad.flatten()
+        tensor([0.5000, 1.0000, 1.0000])
     """
     if not isinstance(net, Network):
         raise TypeError("the network comes second: write td.clip_grad_norm_(params, net, max_norm)")

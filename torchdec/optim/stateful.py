@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdec.common.checks import check_version
+from torchdec.common.docstrings import inherit_arguments
 from torchdec.network import marks, parallel
 from torchdec.network.averaging import shown
 from torchdec.network.network import Network
@@ -22,11 +23,42 @@ STATE_VERSION = 1
 
 
 class State(SimpleNamespace):
-    """A method's variables. A tensor has a row per local node; the rest is plain data, equal on all ranks."""
+    """A method's variables. A tensor has a row per local node; the rest is plain data, equal on all ranks.
+
+    Args:
+        variables: the initial values, each under the name of its attribute.
+
+    Examples:
+        >>> td.optim.State(momentum=torch.zeros(4, 2), stage=0).stage
+        0
+    """
 
 
 class Stateful(torch.optim.Optimizer):
     """Whatever changes from step to step lives in a `State`, so that it is saved.
+
+    The arguments below mean the same in every subclass that takes them, unless it says otherwise.
+
+    Args:
+        params: the parameters or parameter groups to train, with a row for each local node, as
+            `net.replicate` and `td.Replicas` make them. Where a process is one node, plain ones will do.
+        optimizer: the torch optimizer that takes each node's local steps.
+        net: the `td.Network` that the nodes are on.
+        lr: the step size. By default it follows from the other constants.
+        smoothness: L, the largest curvature of any node's loss. `td.estimate_smoothness` measures it.
+        strong_convexity: μ, the smallest curvature of any node's loss, such as the weight of an l2 penalty.
+        mean_smoothness: the largest curvature of the nodes' mean loss, which may be far below L.
+        mean_strong_convexity: the smallest curvature of the nodes' mean loss, which may be far above μ.
+        lipschitz: M, a bound on the norm of any node's subgradients.
+        distance: R, a bound on the distance from the start to a solution.
+        variance: σ², the mean squared error of a sampled subgradient, or 0 for exact ones.
+        similarity: β, a bound on the distance between any node's Hessian and the mean Hessian.
+        budget: the number of rounds to plan for and to spend.
+        consensus_rounds: how many rounds of gossip each mixing takes. More bring the nodes closer together.
+        local_steps: how many steps a node takes by itself between two exchanges.
+        cautious: take the shorter steps of the method's proof, in place of the faster ones found by
+            experiment.
+        seed: where the random draws start. By default it is the network's seed.
 
     Attributes:
         net: the network.
@@ -49,6 +81,7 @@ class Stateful(torch.optim.Optimizer):
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         forward_to_the_original(cls, Stateful)
+        inherit_arguments(cls)
 
     def _join(self, net: Network) -> None:
         self.net, self._clock = net, net.clock

@@ -26,7 +26,11 @@ def whole_rows(size: float) -> int:
 
 @dataclass(frozen=True)
 class ConstantBatch:
-    """`size` rows at every step."""
+    """The same number of rows at every step.
+
+    Args:
+        size: the rows that each node draws.
+    """
 
     size: int
 
@@ -40,14 +44,30 @@ class ConstantBatch:
     def for_accuracy(
         cls, epsilon: float, *, variance: float, nodes: int, smoothness: float, strong_convexity: float
     ) -> Self:
-        """The rule of `ConsensusAGD`: σ²/(m ε sqrt(Lμ)) rows."""
+        """The rule of `ConsensusAGD`: σ²/(m ε sqrt(Lμ)) rows.
+
+        Args:
+            epsilon: ε, how far above its minimum the loss may end.
+            variance: σ², the variance of one row's gradient, as from `estimate_variance`.
+            nodes: m, the number of nodes.
+            smoothness, strong_convexity: L and μ, the largest and the smallest curvature of the losses.
+        """
         scale = math.sqrt(positive("smoothness", smoothness) * positive("strong_convexity", strong_convexity))
         return cls(whole_rows(_noise(epsilon, variance, nodes) / scale))
 
 
 @dataclass(frozen=True)
 class LinearBatch:
-    """`size` + `growth` · step rows."""
+    """`size` + `growth` · step rows.
+
+    Args:
+        size: the rows that each node draws at step 0.
+        growth: the rows that each step adds.
+
+    Examples:
+        >>> [td.oracles.LinearBatch(size=8, growth=2)(step) for step in range(3)]
+        [8, 10, 12]
+    """
 
     size: float = 1
     growth: float = 1.0
@@ -61,14 +81,26 @@ class LinearBatch:
 
     @classmethod
     def for_accuracy(cls, epsilon: float, *, variance: float, nodes: int, smoothness: float) -> Self:
-        """The rule of `PenaltySTM` without restarts (the survey's SSTP_IPS): σ² (step + 2)/(2 L m ε) rows."""
+        """The rule of `PenaltySTM` without restarts (the survey's SSTP_IPS): σ² (step + 2)/(2 L m ε) rows.
+
+        Args:
+            epsilon: ε, how far above its minimum the loss may end.
+            variance: σ², the variance of one row's gradient, as from `estimate_variance`.
+            nodes: m, the number of nodes.
+            smoothness: L, the largest curvature of any node's loss.
+        """
         growth = _noise(epsilon, variance, nodes) / (2 * positive("smoothness", smoothness))
         return cls(2 * growth, growth)
 
 
 @dataclass(frozen=True)
 class GeometricBatch:
-    """`size` · `ratio` ^ step rows. A method keeps its linear rate if the ratio matches that rate."""
+    """`size` · `ratio` ^ step rows. A method keeps its linear rate if the ratio matches that rate.
+
+    Args:
+        size: the rows that each node draws at step 0.
+        ratio: the factor, at least 1, by which the batch grows in each step.
+    """
 
     size: float = 1
     ratio: float = 1.01

@@ -41,9 +41,12 @@ class Conjugate:
     factor `accuracy`. So the responses grow exact as y settles, and depend on no other node's.
 
     Args:
-        smoothness: L, or a tensor with each local node's L_i.
-        strong_convexity: μ, a lower bound for every node.
-        accuracy: much above the default, the dual methods diverge.
+        params: the multipliers y that a dual method trains, with a row for each local node.
+        net: the `td.Network` that the nodes are on.
+        smoothness: L, the largest curvature of any node's loss, or a tensor with each local node's own.
+        strong_convexity: μ, a lower bound on the curvature of every node's loss.
+        accuracy: the factor by which each solve shrinks its error. Much above the default, the dual methods
+            diverge.
 
     Attributes:
         gradients: how many gradients each local node has needed.
@@ -135,9 +138,11 @@ class RidgeConjugate:
     """The response of f_i(x) = w_i/2 |A_i x - b_i|² + μ/2 |x|² in closed form, from one SVD a node.
 
     Args:
+        params: the multipliers y that a dual method trains, with a row for each local node.
+        net: the `td.Network` that the nodes are on.
         features, targets: A_i and b_i of each local node, stacked or in lists. Row counts may differ.
-        strong_convexity: μ.
-        row_weight: w_i. By default 1 over the node's number of rows.
+        strong_convexity: μ, the weight of the l2 penalty.
+        row_weight: w_i, the weight of each row's loss. By default it is 1 over the node's number of rows.
     """
 
     def __init__(
@@ -173,10 +178,14 @@ class RidgeConjugate:
         self._sizes = torch.tensor([len(b) for _, b in self._shards])[:, None]
 
     def backward(self) -> None:
+        """Set `.grad` to each node's response to the current parameters."""
         self._flat.write_gradients(self._respond(self._linear))
 
     def draw(self, uniforms: Tensor) -> Tensor:
-        """For `SampledConjugate`: the response with A_iᵀb_i estimated from random rows, which is unbiased."""
+        """For `SampledConjugate`: an unbiased response, with A_iᵀb_i estimated from random rows.
+
+        `uniforms` has (k, b) numbers in [0, 1), each of which picks a row.
+        """
         rows = self._sizes.cumsum(0) - self._sizes + (uniforms * self._sizes).long()
         linear = torch.nn.functional.embedding_bag(rows.to(self._terms.device), self._terms, mode="mean")
         return self._respond(linear)
@@ -203,7 +212,13 @@ class RidgeConjugate:
 
 
 class SampledConjugate:
-    """The mean of a batch of random responses, whose draws depend on seed, call and node alone."""
+    """The mean of a batch of random responses, whose draws depend on seed, call and node alone.
+
+    Args:
+        params: the multipliers y that a dual method trains, with a row for each local node.
+        net: the `td.Network` that the nodes are on.
+        seed: where the random draws start. By default it is the network's seed.
+    """
 
     _CHUNK = 4096  # draws at once, so that a growing batch needs no growing memory
 
@@ -211,9 +226,10 @@ class SampledConjugate:
         self._flat, self._draws, self._chunks = _flatten(params, net, self), Draws(net, "conjugate", seed), 0
 
     def backward(self, draw: Callable[[Tensor], Tensor], batch_size: int = 1) -> None:
-        """`draw(uniforms)` turns (k, b) numbers in [0, 1) into each node's mean of b responses.
+        """Set `.grad` to the mean of `batch_size` random responses at each node.
 
-        The responses belong to the current parameters, flattened and joined, and should be unbiased.
+        `draw(uniforms)` turns (k, `batch_size`) numbers in [0, 1) into that mean. The responses belong to
+        the current parameters, flattened and joined, and should be unbiased.
         """
         mean = torch.zeros_like(self._flat.values())
         for chunk in range(math.ceil(count("batch_size", batch_size) / self._CHUNK)):

@@ -31,6 +31,14 @@ class Regularization(Shift):
     If some solution has a norm of at most `distance`, then solving the new problem to within `epsilon`/2
     solves the old one to within `epsilon`.
 
+    Args:
+        params: the parameters, each with a row for every local node, as `net.replicate` and `td.Replicas`
+            make them.
+        net: the `td.Network` that the nodes are on.
+        epsilon: how far above its minimum the loss may end.
+        distance: a bound on the norm of some solution.
+        smoothness: L, the largest curvature of any node's loss before the term is added.
+
     Attributes:
         smoothness, strong_convexity: of the new problem, for the optimizer.
     """
@@ -50,7 +58,11 @@ class ConvexityShift(Shift):
     1 + max(L_i - μ_i) / mean μ, and is finite even where some μ_i are 0.
 
     Args:
-        smoothness, strong_convexity: L_i and μ_i, each a number or a value for every local node.
+        params: the parameters, each with a row for every local node, as `net.replicate` and `td.Replicas`
+            make them.
+        net: the `td.Network` that the nodes are on.
+        smoothness, strong_convexity: L_i and μ_i, the largest and the smallest curvature of each node's loss.
+            Each is a number, or has a value for every local node.
 
     Attributes:
         smoothness, strong_convexity: of the new problem, for the optimizer.

@@ -34,8 +34,18 @@ def estimate_smoothness(
     modules that ran are restored. This is an estimate: a loss may curve more elsewhere.
 
     Args:
+        params: the parameters, each with a row for every local node, as `net.replicate` and `td.Replicas`
+            make them.
+        net: the `td.Network` that the nodes are on.
         closure: returns the per-node losses, and may call `backward()` itself. It must use the same rows
             in every call. Every rank must call this function.
+        steps: how far to follow the descent. With 0, only the curvature at the parameters is measured.
+
+    Examples:
+        >>> net = td.Network("ring", nodes=3)
+        >>> x, curvatures = net.replicate(torch.ones(1)), torch.tensor([1.0, 2.0, 4.0])
+        >>> round(td.estimate_smoothness([x], net, lambda: curvatures * x[:, 0] ** 2 / 2), 1)  # 4, plus 5%
+        4.2
     """
     count("steps", steps, least=0)
     with _borrowed(params, net, "estimate_smoothness") as flat:
@@ -85,8 +95,13 @@ def estimate_variance(
     """σ² at the parameters: the variance of one row's gradient, as a mean over the nodes.
 
     Args:
-        closure: returns the per-node losses on `batch_size` newly drawn rows, and may call `backward()`
-            itself. It is called `draws` times. Every rank must call this function.
+        params: the parameters, each with a row for every local node, as `net.replicate` and `td.Replicas`
+            make them.
+        net: the `td.Network` that the nodes are on.
+        closure: returns the per-node losses on newly drawn rows, and may call `backward()` itself. Every rank
+            must call this function.
+        batch_size: how many rows the closure draws for each node.
+        draws: how many times to call the closure.
     """
     count("batch_size", batch_size), count("draws", draws, least=2)
     with _borrowed(params, net, "estimate_variance") as flat:

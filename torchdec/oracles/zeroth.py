@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchdec.common.checks import check_version, count, positive
+from torchdec.common.docstrings import inherit_arguments
 from torchdec.network.draws import Draws
 from torchdec.network.network import Network
 from torchdec.network.replay import replaying
@@ -29,6 +30,12 @@ Evaluate = Callable[[Tensor], Tensor]
 class Estimator(ABC):
     """Evaluates a closure at points `radius` away from the parameters, which it then restores exactly.
 
+    Args:
+        params: the parameters, each with a row for every local node, as `net.replicate` and `td.Replicas`
+            make them.
+        net: the `td.Network` that the nodes are on.
+        radius: how far from the parameters the loss is evaluated.
+
     Attributes:
         estimates, function_values: so far, per node.
         relative_variance: of an estimate from exact values, over the gradient's squared norm.
@@ -36,6 +43,10 @@ class Estimator(ABC):
 
     _one_sample: ClassVar[bool] = True
     relative_variance = 0.0
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        inherit_arguments(cls)
 
     def __init__(self, params: Params, net: Network, *, radius: float = 1e-3) -> None:
         name, tensors = type(self).__name__, _tensors(params)
@@ -101,6 +112,7 @@ class Estimator(ABC):
         }
 
     def load_state_dict(self, state: dict[str, int]) -> None:
+        """Go on from the `state` that `state_dict` returned."""
         check_version(state["version"], STATE_VERSION)
         self.estimates, self.function_values = state["estimates"], state["function_values"]
 
@@ -130,7 +142,9 @@ class Estimator(ABC):
 
 
 class TwoPoint(Estimator):
-    """n/(2r) (f(x + r e) - f(x - r e)) e, for e uniform on the unit sphere and r = `radius`.
+    """A gradient estimated from two values of the loss, along a random direction.
+
+        n/(2r) (f(x + r e) - f(x - r e)) e,   for e uniform on the unit sphere in n dimensions, r = `radius`
 
     Its mean is the gradient of f averaged over the ball of radius r. All values of an estimate see the same
     state of torch's, numpy's and Python's global generators, and so the same sample and dropout mask.
@@ -140,6 +154,17 @@ class TwoPoint(Estimator):
         simplex: for a loss that exists only on the simplex. Then e sums to zero, and the points lie around
             (1 - n r) x + r, so that none leaves it.
         seed: defaults to the network's. A node's directions depend on nothing else but the estimate's number.
+
+    Attributes:
+        function_values: how many values of the loss each node has computed so far.
+        relative_variance: the variance of an estimate from exact values, over the gradient's squared norm.
+
+    Examples:
+        >>> net = td.Network("ring", nodes=3)
+        >>> x = net.replicate(torch.zeros(1, dtype=torch.float64))
+        >>> losses = td.oracles.TwoPoint([x], net).backward(lambda: (x - 1).square().sum(1))
+        >>> x.grad.flatten().round(decimals=6).tolist()
+        [-2.0, -2.0, -2.0]
     """
 
     def __init__(
@@ -187,6 +212,9 @@ class OnePoint(TwoPoint):
     Noise of deviation σ adds n² σ²/(2 r²) to the second moment, so take a radius of 4σ/M or more.
     `single` takes one value a direction, as (n/r) f(x + r e) e. Its second moment grows with (n f(x)/r)²:
     use it only where a second value cannot be had.
+
+    Args:
+        single: take one value of the loss for each direction, in place of two.
     """
 
     _one_sample = False

@@ -16,6 +16,9 @@ class Grid:
     """Squared distances between points spaced evenly over [0, 1] on each of one to three axes.
 
     Bins are numbered as `flatten()` does. Solvers work one axis at a time, and never form `matrix()`.
+
+    Args:
+        shape: the number of bins along each axis, such as an image's height and width.
     """
 
     shape: tuple[int, ...]

@@ -81,6 +81,12 @@ def barycenter(
         neighbours_only: relay the restart and stopping tests along the links, in place of collectives.
         seed: of "sampled-saa", by default the network's.
         callback: called with the rounds, the error and the local nodes' estimates at each measurement.
+
+    Examples:
+        >>> left, right = torch.eye(9)[[1, 7]]  # all mass in bin 1, and all in bin 7
+        >>> result = td.barycenter(torch.stack([left, right]), td.ot.Grid(9), reg=0.01)
+        >>> result.converged, int(result.barycenter.argmax())
+        (True, 4)
     """
     transport = network.transport if network else Transport()
     with transport.together():

@@ -28,7 +28,9 @@ class StreamingBarycenter:
     keeps landing on the simplex's boundary and is far less accurate.
 
     Args:
-        cost, reg: as for `td.barycenter`.
+        cost: a `td.ot.Grid`, or a matrix of the costs of moving mass between bins.
+        reg: the weight of the entropy. Smaller is sharper and slower.
+        step: "entropic" or "projected", the update of p.
         tol: the L1 error in the row sums at which Sinkhorn's iteration stops.
         max_iterations: the most that it takes for one histogram.
 
@@ -53,7 +55,7 @@ class StreamingBarycenter:
 
     @torch.no_grad()
     def update(self, histogram: Any) -> Tensor:
-        """Take one histogram, and return the estimate so far."""
+        """Take one `histogram`, and return the estimate so far."""
         values = as_real("histogram", histogram)
         measures = as_measures(values[None], self._cost)
         if measures.batch:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from torchdec.common.docstrings import inherit_arguments
 from torchdec.data.shards import Batch, Shards
 from torchdec.network.network import Network
 from torchdec.prox.base import Prox
@@ -27,6 +28,13 @@ class Problem(ABC):
 
     `constants` names the attributes that a run hands to a method's arguments of the same name. Most are
     computed when first read, by all ranks together.
+
+    Args:
+        shards: the rows and targets of each node, as `td.data.Shards`.
+        l2: the weight of the penalty l2/2 |x|².
+        l1: the weight of the penalty l1 |x|_1, which makes weights exactly zero. It needs a method that takes
+            a prox.
+        device: where to compute, such as "cpu" or "cuda".
     """
 
     smooth: ClassVar[bool] = True
@@ -42,17 +50,21 @@ class Problem(ABC):
     prox: Prox | None = None
     l2 = 0.0
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        inherit_arguments(cls)
+
     @abstractmethod
     def groups(self) -> list[dict[str, Any]]:
         """The parameter groups, for an optimizer."""
 
     @abstractmethod
     def backward(self, batch: Batch | None = None) -> None:
-        """Set `.grad` to each node's gradient at the parameters, on a batch or on all its rows."""
+        """Set `.grad` to each node's gradient at the parameters, on a `batch` or on all its rows."""
 
     @abstractmethod
     def losses(self, batch: Batch | None = None) -> Tensor:
-        """Each local node's f_i at the parameters."""
+        """Each local node's f_i at the parameters, on a `batch` or on all its rows."""
 
     def losses_and_backward(self) -> Tensor:
         """`losses` and `backward`, on all rows."""

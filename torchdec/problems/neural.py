@@ -44,6 +44,10 @@ class Neural(Problem):
 
     One that `regresses` has a single output, and Huber's loss in place of the cross-entropy.
 
+    Args:
+        image_shape: the (channels, height, width) of a row. Only the CNN needs it.
+        regresses: predict a value, under Huber's loss, in place of a class.
+
     Attributes:
         x: all the module's parameters side by side, of shape (k, d). The network's seed decides the start.
         batch_size: rows per node and step, unless the user says otherwise.

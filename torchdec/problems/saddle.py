@@ -39,6 +39,9 @@ class Bilinear(Saddle):
 
     C_i and d_i are m/N times the sums of a aᵀ and b a over node i's rows a with targets b, so with l2 = 0
     the solution's x is the least-squares fit. It reports the worst node's relative "distance" to `solution`.
+
+    Args:
+        l2: the weight of both players' penalties.
     """
 
     residual_name = "distance to the solution"
@@ -138,9 +141,10 @@ class MatrixGame(Saddle):
     It reports the worst node's "duality_gap", max(G x) - min(Gᵀy) for the mean matrix G.
 
     Args:
+        net: the `td.Network` that the nodes are on.
         payoffs: the local nodes' G_i, stacked. By default 10 × 10, with the entry in row j and column k
             (from 1) equal to sin(j k + j) + cos(i + j + 2 k).
-        geometry: of the simplices, "euclidean" or "entropic".
+        geometry: how the simplices measure distance: "euclidean" or "entropic".
     """
 
     residual_name = "duality gap"

@@ -121,7 +121,23 @@ class Ridge(SmoothLinear):
 
 
 class Logistic(SmoothLinear):
-    """Logistic regression on classes 0 and 1, and softmax regression on more."""
+    """Logistic regression on classes 0 and 1, and softmax regression on more.
+
+    Attributes:
+        x: the weights, with a row for each local node.
+        strong_convexity: μ, which is `l2`.
+
+    Examples:
+        >>> net = td.Network("ring", nodes=4)
+        >>> features = torch.linspace(-1, 1, 40)[:, None]
+        >>> problem = td.problems.Logistic(td.data.Shards(features, (features[:, 0] > 0).long(), net))
+        >>> opt = td.optim.NIDS(problem.groups(), net, smoothness=problem.smoothness)
+        >>> for _ in range(20):
+        ...     problem.backward()
+        ...     opt.step()
+        >>> problem.measure().extras["accuracy"]
+        1.0
+    """
 
     classifies = True
 

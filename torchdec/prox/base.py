@@ -28,7 +28,7 @@ class Prox:
     euclidean = True
 
     def __call__(self, u: Tensor, step: float | Tensor = 1.0) -> Tensor:
-        """The proximal step from the mirror coordinates `u`."""
+        """The proximal step of size `step` from the mirror coordinates `u`."""
         return u
 
     def encode(self, x: Tensor) -> Tensor:
@@ -38,7 +38,7 @@ class Prox:
         return u
 
     def value(self, x: Tensor) -> Tensor:
-        """g at each feasible row."""
+        """g at each row of `x`, which must be feasible."""
         return x.new_zeros(len(x))
 
     def check_start(self, x: Tensor) -> None:

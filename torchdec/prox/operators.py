@@ -12,7 +12,15 @@ from torchdec.prox.base import Prox
 
 @dataclass(frozen=True)
 class L1(Prox):
-    """The regularizer `weight` · |x|_1."""
+    """The regularizer `weight` · |x|_1.
+
+    Args:
+        weight: how strongly to pull entries to zero.
+
+    Examples:
+        >>> td.prox.L1(1.0)(torch.tensor([[3.0, 0.5, -2.0]]))
+        tensor([[ 2.,  0., -1.]])
+    """
 
     weight: float
 
@@ -39,7 +47,11 @@ class FeasibleSet(Prox):
 
 @dataclass(frozen=True)
 class Ball(FeasibleSet):
-    """The Euclidean ball of `radius` around zero."""
+    """The Euclidean ball around zero.
+
+    Args:
+        radius: the largest norm that a node's parameters in the group may have.
+    """
 
     radius: float
 
@@ -52,7 +64,11 @@ class Ball(FeasibleSet):
 
 @dataclass(frozen=True)
 class Box(FeasibleSet):
-    """Every coordinate between `low` and `high`, which may be infinite."""
+    """Every coordinate between two bounds.
+
+    Args:
+        low, high: the smallest and the largest value allowed. Either may be infinite.
+    """
 
     low: float
     high: float
@@ -67,7 +83,12 @@ class Box(FeasibleSet):
 
 @dataclass(frozen=True)
 class Simplex(FeasibleSet):
-    """Non-negative coordinates that sum to 1, in the "euclidean" or the "entropic" geometry."""
+    """Non-negative coordinates that sum to 1.
+
+    Args:
+        geometry: "euclidean" projects after each step. "entropic" multiplies the coordinates by factors, and
+            so keeps them positive.
+    """
 
     geometry: str = "euclidean"
     _remedy = "start from the uniform point, with every coordinate 1/n"

@@ -48,12 +48,10 @@ def train(
     progress: bool = True,
     **settings: Any,
 ) -> Result:
-    """What `torchdec run` does, with the same numbers. It writes files only if given `out`.
+    """Train a model on a table whose rows are spread over nodes, and return a `Result`.
 
-        result = td.train(frame, "outcome", graph="ring", nodes=8)
-        result.model.predict(new_rows)
-
-    Under torchrun every rank makes the same call, with the whole table or with a folder of the nodes' files.
+    It gives the same numbers as `torchdec run`, and writes files only if given `out`. Under torchrun every
+    rank makes the same call, with the whole table or with a folder of the nodes' files.
 
     Args:
         data: a path or "digits"; a DataFrame or a dict of columns; an array, a tensor or a sparse matrix.
@@ -62,6 +60,12 @@ def train(
         progress: whether to show a bar.
         settings: the keys of a config. `method` may be a subclass of `td.optim.Method`, `graph` anything
             that `td.Network` takes, and `test` a table, or a pair of features and targets.
+
+    Examples:
+        >>> table = {"hours": [1, 2, 3, 4, 6, 7, 8, 9.5], "exam": ["fail"] * 4 + ["pass"] * 4}
+        >>> result = td.train(table, "exam", graph="ring", nodes=4, progress=False)
+        >>> result.summary["converged"], result.model.predict({"hours": [2.5, 7.5]}).tolist()
+        (True, ['fail', 'pass'])
     """
     with errors_in_keywords():
         job = Run(*_configure(data, target, settings), resume=resume, overwrite=overwrite)
@@ -83,14 +87,23 @@ def compare(
     progress: bool = True,
     **settings: Any,
 ) -> dict[str, Result]:
-    """What `torchdec compare` does: a result for each method, under its name. The rest is as for `td.train`.
+    """Train several methods on one problem, and return a `Result` for each, under its name.
 
     Each method takes those of `lr` and the `options` that it has. One that diverges has the cause in its
     summary, under "diverged".
 
     Args:
+        data, target: the table and what to predict from it, as for `td.train`.
         methods: names, "auto", or subclasses of `td.optim.Method`.
         plot: a file to draw the comparison to, or True to show it with pyplot.
+        overwrite: replace the results that the folder `out` holds.
+        progress: whether to show a bar.
+        settings: the keys of a config, as for `td.train`, but for `method`.
+
+    Examples:
+        >>> results = td.compare("digits", methods=["NIDS", "APAPC"], l2=0.1, nodes=4, progress=False)
+        >>> results["APAPC"].summary["rounds"] < results["NIDS"].summary["rounds"]
+        True
     """
     if "method" in settings:
         raise TypeError("compare takes methods=, not method=: list them all there")
@@ -113,7 +126,16 @@ def compare(
 
 
 def load_model(folder: str | os.PathLike[str]) -> Model:
-    """The model in the `out` folder of a run, or in its `model.pt`. Nothing is unpickled."""
+    """The `Model` that a run has stored. Nothing is unpickled.
+
+    Args:
+        folder: the run's `out` folder, or the file `model.pt` in it.
+
+    Examples:
+        >>> result = td.train("digits", out="numerals", progress=False)
+        >>> td.load_model("numerals").predict("digits")[:3].tolist()
+        [0, 1, 2]
+    """
     with errors_in_keywords():
         return Model(load_predictor(Path(folder).expanduser()))
 

@@ -39,18 +39,21 @@ class Model:
         return f"Model({self.name!r})"
 
     def predict(self, table: Any, **options: Any) -> np.ndarray:
-        """The label or the value of each row."""
+        """The label or the value of each row of `table`. `options` say how to read a file."""
         scores = self.decision_function(table, **options)
         return scores[:, 0] if self.classes is None else self.classes[scores.argmax(axis=1)]
 
     def predict_proba(self, table: Any, **options: Any) -> np.ndarray:
-        """Each row's probability of each of `classes`."""
+        """The probability of each of `classes`, for each row of `table`. `options` say how to read a file."""
         if not self._predictor.gives_probabilities:
             raise ValueError(f"the model {self.name} gives no probabilities: use predict, or train logistic")
         return special.softmax(self.decision_function(table, **options), axis=1)
 
     def decision_function(self, table: Any, **options: Any) -> np.ndarray:
-        """Each row's score for each of `classes`, or one column of values. Warns of unknown categories."""
+        """The score of each of `classes`, or one column of values, for each row of `table`.
+
+        `options` say how to read a file. Unknown categories draw a warning.
+        """
         if not MODELS[self.name].predicts:
             raise ValueError(f"the model {self.name} predicts nothing: its solution is in `state`")
         rules, notes = self._predictor.preprocessing, list[str]()

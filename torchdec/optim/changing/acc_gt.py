@@ -19,6 +19,9 @@ class AccGT(Method):
 
     The answer is X. With μ > 0, t = c = sqrt(μ lr). With μ = 0, c = 0 and t falls from 1 like 2/steps.
     M is a block of `consensus_rounds`, by default about 1/gap. Shorter blocks need a far smaller `lr`.
+
+    Args:
+        consensus_rounds: how many rounds make up each product with M.
     """
 
     def __init__(

@@ -15,6 +15,9 @@ class QuasiGlobalMomentum(Method):
 
     V averages whole moves, mixing included, so skewed data does not pile up in it as in SGD's own buffer.
     The default `lr` is (1 - b)/L.
+
+    Args:
+        momentum: the share of the earlier moves that each step keeps.
     """
 
     _follows_edits = True

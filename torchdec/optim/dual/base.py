@@ -21,7 +21,13 @@ MAX_BATCH = 100_000
 
 
 class DualMethod(Method, oracle="conjugate", convexity="strong", constraint=True):
-    """Refuses a start whose rows do not sum to zero. The answer is the state's `X`."""
+    """Refuses a start whose rows do not sum to zero. The answer is the state's `X`.
+
+    Args:
+        params: the multipliers, which start at zero and have a row for each local node. An oracle from
+            `td.oracles` sets their `.grad`, and inside `solution()` they hold the answer.
+        max_batch: the most draws that `batch_size` may ask for in one step.
+    """
 
     def __init__(self, params: Params, net: Network) -> None:
         super().__init__(params, net)
@@ -59,6 +65,9 @@ class DualDescent(DualMethod):
 
     W stands for the disagreement that `consensus_rounds` Chebyshev rounds remove, which for one round is
     a multiple of the Laplacian.
+
+    Args:
+        net: a `td.Network` with a fixed undirected graph, or a `td.Constraint`.
 
     Attributes:
         dual_smoothness: Lp = lambda_max(W) / μ.

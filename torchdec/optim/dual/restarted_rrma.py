@@ -19,6 +19,11 @@ class RestartedRRMA(RRMA):
     times, probes G = <X, W X> at each end point (a step with a global sum), and goes on from the lowest.
     The answer is that probe's X. With v the noise in G from single draws, `batch_size` is 64 v / G for a
     probe and 1/N of that otherwise, up to `max_batch`.
+
+    Args:
+        variance: a bound on the mean squared error of one drawn response, or 0 for an exact oracle.
+        paths: how many times each restart is run, of which the best goes on.
+        restart_every: the number of steps between restarts.
     """
 
     def __init__(

@@ -17,6 +17,9 @@ class SSDA(DualDescent):
 
     The answer is X. `adaptive` needs no `smoothness`, but a global sum in each step: the momentum is
     t/(t + 3), t steps after <X, Y' - Y> was last positive (O'Donoghue and Candès 2012).
+
+    Args:
+        adaptive: restart the momentum whenever it points uphill, so that `smoothness` is not needed.
     """
 
     def __init__(

@@ -26,6 +26,10 @@ class ADFS(Method):
     Otherwise every node solves for the slope of one of its rows. A `step()` makes moves up to and
     including one such solve. It needs no gradient, since it reads the rows of `problem`, a
     `td.problems.Ridge` or `Logistic`. The answer is X.
+
+    Args:
+        params: `problem.groups()`, whose values must be zero.
+        problem: the `td.problems.Ridge` or `Logistic` to solve.
     """
 
     def __init__(

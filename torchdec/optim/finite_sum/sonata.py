@@ -21,6 +21,9 @@ class SONATA(ClosureMethod):
     `similarity` β bounds the distance of each node's Hessian from the mean one; the iterations grow with β/μ
     and not with L/μ. The argmin takes `local_steps` gradients, G' included. M is `consensus_rounds` rounds:
     by default ceil(sqrt(χ)) Chebyshev rounds, or about 1/gap plain ones on a changing graph.
+
+    Args:
+        local_steps: how many gradients a node spends on each local problem.
     """
 
     def __init__(

@@ -24,6 +24,9 @@ class SPAG(ClosureMethod):
     The trial stands if D(x', y) <= al² w ((1 - be) D(v', v) + be D(v', y)), and w is then halved; else w is
     doubled. The server finds v' in `local_steps` gradients of its own. The answer is x.
 
+    Args:
+        local_steps: how many of its own gradients the server spends on each trial.
+
     Attributes:
         on_server: true while the closure is asked for node 0's gradient alone, so that it may skip the rest.
     """

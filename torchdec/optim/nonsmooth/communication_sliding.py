@@ -21,6 +21,9 @@ class CommunicationSliding(Staged):
     The answer is A; step until `finished`. M, R, σ² and T are `lipschitz`, `distance`, the oracle's
     `variance` and `local_steps`. `strongly_convex` takes the paper's weights for μ > 0, with a = k μ/2:
     they need neither M nor R, and win on long runs over sparse graphs, but overshoot at first.
+
+    Args:
+        strongly_convex: use the weights for strongly convex losses, which need `strong_convexity`.
     """
 
     def __init__(

@@ -19,6 +19,9 @@ class RestartedSliding(Sliding):
     N_s = 2 ceil(sqrt(5L/μ)), times `phase_scale`.
 
     The answer is at its best when a phase ends. With a `budget`, the last phase is fitted to end there.
+
+    Args:
+        phase_scale: a factor on the length of every phase.
     """
 
     _needs_budget = False

@@ -29,11 +29,12 @@ class Sliding(Staged):
     The answer is A; step until `finished`. The penalty leaves a bias that only a larger budget lowers.
 
     Args:
-        lipschitz, distance, variance: M, R and the oracle's σ². M is Euclidean in both geometries.
+        net: a `td.Network` with a fixed undirected graph, or a `td.Constraint`.
+        lipschitz: M, a bound on the Euclidean norm of any node's subgradients, in both geometries.
         smooth_term: a closure that returns your own h at the parameters, for autograd. It replaces the
             penalty, so the nodes no longer communicate, and `budget` counts gradients of h.
-        term_smoothness: L. The penalty's default is 0.3 M sqrt(χ) N/R.
-        local_steps: a constant T.
+        term_smoothness: L, the largest curvature of h. The penalty's default is 0.3 M sqrt(χ) N/R.
+        local_steps: a constant number T of subgradients in each stage.
     """
 
     def __init__(

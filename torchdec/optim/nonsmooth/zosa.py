@@ -7,6 +7,9 @@ class ZOSA(Sliding):
 
     The default `variance` is that of one two-point estimate in n dimensions, (n - 1) M², so the rounds stay
     and the local steps grow n times. For another estimator pass its `relative_variance` times M².
+
+    Args:
+        variance: σ², the mean squared error of the estimated gradient.
     """
 
     def _default_variance(self) -> float:

@@ -22,6 +22,13 @@ class SaddleMethod(Method, oracle="saddle"):
     """A group with `local=True` is each node's own: it is never sent, and the nodes need not agree on it.
 
     The answer is the state's `Z`, or where `averaging` is set its weighted mean `A`.
+
+    Args:
+        params: parameter groups with a row for each local node. Those of the maximizing player have
+            `maximize=True`, and any may have a `prox`.
+        smoothness: L, the Lipschitz constant of F, the gradient with the maximizing player's sign turned.
+        strong_convexity: μ, the smallest curvature of any node's loss for either player.
+        sampled: whether the gradients come from mini-batches. The steps then shrink, and are averaged.
     """
 
     _group_options = ("local",)

@@ -23,6 +23,11 @@ class ExtraGradient(ExtraStep):
     1/(2L sqrt(k)). With a `sampled` oracle alone it shrinks in the same way, but 4 or 100 times later.
 
     The answer is Z. Without μ, or if `sampled`, it is the mean of the H with the weights k.
+
+    Args:
+        accuracy: the share of the nodes' disagreement that gossip may leave, which sets the default
+            `consensus_rounds`.
+        local_steps: mix only once in this many iterations, each of which is two steps.
     """
 
     def __init__(

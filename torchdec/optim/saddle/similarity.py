@@ -22,6 +22,10 @@ class SaddleSimilarity(ClosureMethod):
 
     F comes from tracking, and node j spreads its moves by gossip, so a step takes 4 · `consensus_rounds`
     rounds. The steps grow with δ/μ rather than L/μ, and the rounds of one with log(m L/δ). The answer is Z.
+
+    Args:
+        similarity: δ, which bounds how fast any node's F_i can move away from the mean F.
+        local_steps: how many iterations a node spends on its own problem.
     """
 
     def __init__(

@@ -27,6 +27,11 @@ class SaddleVR(ClosureMethod, SaddleMethod):
 
     Without `batch_size`, G = 2 F(Z) - F(Z_old) and p = 0: one full call a step. Only this form works
     without μ, and the answer is then the mean of the Z with the weights k.
+
+    Args:
+        batch_size: how many rows each node draws in a step. By default it takes them all.
+        rows: how many rows each node has: one number, or one for each of the m nodes.
+        sample_smoothness: the root mean square of the Lipschitz constants of single rows.
     """
 
     def __init__(
