@@ -6,7 +6,7 @@ from typing import Any
 from scipy import sparse
 
 from torchdec.data.preprocessing import Choices, Preprocessing
-from torchdec.data.preprocessing.survey import local_survey
+from torchdec.data.preprocessing.poll import poll_of
 from torchdec.data.readers import read_table
 from torchdec.data.table import ReadOptions
 
@@ -28,7 +28,7 @@ def load(path, content=None, *, scale="none", **settings):
     }
     table = read_table(path, ReadOptions(**reading, target=settings.get("target")))
     notes = list(table.notes)
-    rules = Preprocessing.fit(local_survey([table]), Choices(scale=scale, **settings), notes)
+    rules = Preprocessing.fit(poll_of([table]), Choices(scale=scale, **settings), notes)
     features = rules.features(table, [])
     dense = features.toarray() if sparse.issparse(features) else features
     return Loaded(dense, rules.targets(table, []), rules, "\n".join(notes))

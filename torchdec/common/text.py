@@ -4,7 +4,7 @@ import codecs
 import importlib
 import io
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -36,6 +36,11 @@ def fold(name: str) -> str:
 
 def excerpt(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listed(items: Iterable[object], most: int = 6) -> str:
+    texts = [text if len(text := str(item)) <= 60 else text[:57] + "..." for item in items]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if len(texts) > most else "")
 
 
 @contextmanager

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from torch import Tensor
 
-from torchdec.data.preprocessing.survey import deviation
+from torchdec.data.preprocessing.census import deviation
 from torchdec.data.shards import Shards
 
 _NARROW = 500  # features, whose covariance is quick to share

@@ -3,10 +3,8 @@
 import copy
 import math
 import os
-from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,20 +13,20 @@ from scipy import sparse
 
 from torchdec.common import limits
 from torchdec.common.checks import one_of
-from torchdec.data import holdout, partitions, sites
+from torchdec.common.text import listed
+from torchdec.data import holdout, partitions
 from torchdec.data.centring import Centring
 from torchdec.data.preprocessing import Choices, Preprocessing, find_schema, fit_target
-from torchdec.data.preprocessing.columns import codes_of
+from torchdec.data.preprocessing.poll import poll_of
 from torchdec.data.preprocessing.rows import with_targets, without_totals
-from torchdec.data.preprocessing.survey import Survey, listed, local_survey, merge_levels
 from torchdec.data.readers import read_table
 from torchdec.data.readers.arrays import from_arrays, read_digits
 from torchdec.data.readers.memory import as_table, is_path, training_table
 from torchdec.data.shards import Shards
+from torchdec.data.sites import Sites
 from torchdec.data.table import Column, ReadOptions, Table, find_column
 from torchdec.network.network import Network
 from torchdec.network.transport import Transport
-from torchdec.topology.graph import id_order
 
 _COPIES = 8  # of its parameters, that a frugal method keeps
 _PARTITIONS = {"label": " (rows sorted by target, so the nodes differ most; --partition iid mixes them)"}
@@ -88,9 +86,8 @@ class Source:
         self.choices = replace(choices, holder=holder or None)
         self.options = replace(request.options, target=choices.target, names=names)
         self._notes: list[str] = []
-        self._files: list[Path] = []
         self._tables: list[Table] = []
-        self._sites: list[str] = []
+        self._sites = Sites(self._notes, by_name=choices.rules > 1)
         if not is_path(data) or request.targets is not None:
             table, self.choices = training_table(data, request.targets, self.options, self.choices)
             self._tables = [table]
@@ -120,23 +117,22 @@ class Source:
     def deal(self, net: Network) -> Data:
         """Encode the rows, and keep those of this rank's nodes. Every rank must call this."""
         transport, choices, notes = net.transport, self.choices, self._notes
-        self._meet(net)
+        self._sites.meet(net)
+        files, self._partition = self._sites.files, self._sites.rows or self._partition
         tables, test = self._read(net)
         if not self._tables:
-            tables = self._study(tables, transport if self._files else None)
-        if (
-            not self._files and transport.ranks > 1
-        ):  # each rank cuts its own copy, so the copies must be alike
+            tables = self._study(tables, transport if files else None)
+        if not files and transport.ranks > 1:  # each rank cuts its own copy, so the copies must be alike
             shape = tables[0].rows, len(self._schema.features)
             transport.agree({"the data's shape": shape, "the data's checksum": tables[0].checksum()})
-        if not (self._files or self._sites):
+        if not (files or self._sites.names):
             notes.append(f"partition: {self._partition}" + _PARTITIONS.get(str(self._partition), ""))
         held, held_out = list[Table](), None
         if self.request.holdout:
             tables, held, held_out = self._hold_out(tables, self.request.holdout, net)
-        survey, known = _survey(tables, transport if self._files else None), (self._schema, self._target)
-        with nullcontext() if self._files else transport.together():  # a folder's survey communicates
-            rules = Preprocessing.fit(survey, choices, notes, test, known)
+        poll, known = poll_of(tables, transport if files else None), (self._schema, self._target)
+        with nullcontext() if files else transport.together():  # a folder's poll communicates
+            rules = Preprocessing.fit(poll, choices, notes, test, known)
         width, classes = rules.encoder.width, rules.target.labels if choices.classify else None
         with transport.together():
             self._check_size(len(net.local_nodes), sum(t.rows for t in tables), width, len(classes or ()))
@@ -150,31 +146,33 @@ class Source:
                 )
         if held_out and not held:
             scored = np.empty((0, width)), targets[:0]
-        sizes = [table.rows for table in tables] if self._files else None
+        sizes = [table.rows for table in tables] if files else None
         shards = Shards(
             _stack(blocks), targets, net, partition=self._partition, alpha=self.request.alpha, sizes=sizes
         )
         shards.known_classes = len(classes or ())
-        return Data(shards, width, classes, rules.image_shape, notes, rules, scored, held_out, self._sites)
+        return Data(
+            shards, width, classes, rules.image_shape, notes, rules, scored, held_out, self._sites.names
+        )
 
     def _study(self, tables: list[Table], transport: Transport | None) -> list[Table]:
         """Decide how columns are read and what is predicted, and keep the rows that are examples."""
         choices, decided = self.choices, list[str]()
         if choices.rules > 1 and not choices.keep_totals:
             tables = list(map(without_totals, tables))
-        self._schema = schema = find_schema(_survey(tables, transport), choices, decided)
+        self._schema = schema = find_schema(poll_of(tables, transport), choices, decided)
         if choices.rules > 1:
             with transport.together() if transport else nullcontext():
                 tables = [with_targets(table, schema.target_of(table)) for table in tables]
-        survey = _survey(tables, transport)
-        self._target = fit_target(survey, schema, choices, decided)
-        found = survey(lambda table: [(table.origin.path.name, note) for note in table.notes])
+        poll = poll_of(tables, transport)
+        self._target = fit_target(poll, schema, choices, decided)
+        found = poll(lambda table: [(table.origin.path.name, note) for note in table.notes])
         self._notes += _by_file([pair for pairs in found for pair in pairs], len(found)) + decided
         return tables
 
     def _hold_out(self, tables: list[Table], share: float, net: Network) -> holdout.Split:
         targets = [self._target.encode(self._schema.target_of(table), []) for table in tables]
-        if self._files:
+        if self._sites.files:
             return holdout.of_files(tables, targets, share, net)
         alpha = self.request.alpha
         parts = partitions.partition(targets[0], net.nodes, self._partition, alpha=alpha, seed=net.seed)
@@ -195,11 +193,11 @@ class Source:
     def _read(self, net: Network) -> tuple[list[Table], Table | None]:
         """This rank's tables, and the test table."""
         request, tables, test = self.request, self._tables, None
-        if not (tables or self._files):
+        if not (tables or self._sites.files):
             tables, test = _vision(request.data, request.root, net.transport)
             test = test if request.scored and not request.holdout else None
         with net.transport.together():
-            tables = tables or [read_table(path, self.options) for path in self._files]
+            tables = tables or [read_table(path, self.options) for path in self._sites.files]
             if request.test is not None:
                 first = tables[0]
                 names = first.names if first.named else ()
@@ -213,85 +211,22 @@ class Source:
         return tables, test
 
     def _list_folder(self, folder: Path) -> None:
-        if self.request.partition:
+        request = self.request
+        if request.partition:
             raise ValueError(f"each file in {folder} is one node's data: leave out --partition")
-        test = Path(self.request.test if is_path(self.request.test) else "").expanduser().resolve()
-        self._files = sites.list_files(folder, test, self._notes, splits_are_nodes=self.choices.rules == 1)
-        several_ranks = int(os.environ.get("WORLD_SIZE", 1)) > 1
-        self.nodes = max(len(self._files), self.request.nodes or 0) if several_ranks else len(self._files)
-
-    def _meet(self, net: Network) -> None:
-        """Give each node its site. Of a folder, only this rank's files are kept."""
-        files, here, notes = self._files, net.local_nodes, self._notes
-        pair = partial(sites.order_by_name, ids=net.node_ids, strict=self.choices.rules > 1)
-        if self._sites:
-            order = pair(self._sites, notes=notes)
-            self._sites, self._partition = (
-                [self._sites[i] for i in order],
-                [self._partition[i] for i in order],
-            )
-            notes.append(f"{self._holder} → node: {_numbered(self._sites)}")
-        if not files:
-            return
-        # A rank sees either all nodes' files, or, on a host of its own, just those of its nodes.
-        with net.transport.together():
-            if len(files) not in (net.nodes, len(here)):
-                raise ValueError(
-                    f"{self.request.data} holds {len(files)} files: give one for each of the {net.nodes} "
-                    f"nodes, or for each of this rank's {len(here)}"
-                )
-            if len(files) == net.nodes:
-                order = pair(list(map(sites.site_name, files)), notes=[])
-                self._files = [files[i] for i in order[here.start : here.stop]]
-        names = [
-            name for part in net.transport.gather_objects([p.name for p in self._files]) for name in part
-        ]
-        if len(set(names)) < len(names):
-            raise ValueError(f"several nodes have a file of one name ({listed(names)}): give each its own")
-        stems = [sites.site_name(Path(name)) for name in names]
-        self._sites = stems if len(set(stems)) == len(stems) else names
-        if pair(stems, notes=notes) != list(range(net.nodes)):
-            raise ValueError(
-                f"the ranks hold the files {listed(names)}, but the graph's nodes come in the order "
-                f"{listed(net.node_ids)}: give each rank the files of its nodes"
-            )
-        notes.append(f"file → node: {_numbered(names)}")
+        self._sites.list_folder(folder, Path(request.test if is_path(request.test) else ""))
+        files, several_ranks = len(self._sites.files), int(os.environ.get("WORLD_SIZE", 1)) > 1
+        self.nodes = max(files, request.nodes or 0) if several_ranks else files
 
     def _split_by(self, column: Column) -> None:
-        holders, merged = merge_levels([column.spellings()])
-        if "" in holders:
-            where = column.describe(column.levels().index(""))
-            raise ValueError(f"{where}, so the row belongs to no node: fill the cell")
-        limits.at_most(
-            limits.NODES, len(holders), f"the column {column.name!r} has {{}} values", "name another"
-        )
-        order = sorted(holders, key=id_order)
-        self.nodes, self._partition = len(order), partitions.rows_by_owner(codes_of(column, order))
-        self._holder, self._sites = column.name, [str(holders[level]) for level in order]
-        self._notes += [f"in {column.name}, read {listed(merged)}"] if merged else []
+        self._sites.split_by(column)
+        self.nodes = len(self._sites.names)
 
     def _check_size(self, nodes: int, rows: int, width: int, classes: int) -> None:
         outputs = classes if self.choices.classify and classes > 2 else 1
         what = f"{nodes:,} models of {width:,} features and {outputs:,} output(s), on {rows:,} rows,"
         weights = (self.request.hidden // 2 or outputs) * width  # a neural model's are half as long
         limits.fits_memory(8 * (_COPIES * nodes * weights + 3 * outputs * rows), what, "use fewer of them")
-
-
-def _numbered(names: list[str]) -> str:
-    return listed(f"{name} → {node}" for node, name in enumerate(names))
-
-
-def _survey(tables: list[Table], transport: Transport | None) -> Survey:
-    """With a transport, of all ranks' tables."""
-    if transport is None:
-        return local_survey(tables)
-
-    def survey(question: Callable[[Table], Any]) -> list[Any]:
-        with transport.together():
-            answers = [question(table) for table in tables]
-        return [answer for part in transport.gather_objects(answers) for answer in part]
-
-    return survey
 
 
 def _vision(name: str, root: str, transport: Transport) -> tuple[list[Table], Table]:

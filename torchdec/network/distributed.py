@@ -54,7 +54,7 @@ class DistributedTransport(Transport):
             "cpu" in backends,
             _nccl_device(group) if backends.get("cuda") == "nccl" else None,
         )
-        self._under_way: list[_Batch] = []
+        self._under_way: list[_Transfer] = []
         # NCCL's first operation must involve every rank, which a round of gossip need not.
         self.reduce(torch.zeros(1, device=self.gpu or torch.device("cpu")), "sum")
 
@@ -80,7 +80,7 @@ class DistributedTransport(Transport):
         ]
         for peer, rows in route.sends:
             messages.append((dist.isend, packed if len(rows) == len(packed) else packed[rows], peer))
-        batch = _Batch(self, messages)
+        batch = _Transfer(self, messages)
 
         def arrival() -> list[Tensor]:
             batch.wait()
@@ -178,7 +178,7 @@ class DistributedTransport(Transport):
         return tensor.to(self._device(tensor)).contiguous()
 
 
-class _Batch:
+class _Transfer:
     """One round's sends and receives. Holds their buffers until it has been waited for, exactly once."""
 
     def __init__(self, transport: DistributedTransport, messages: list[tuple[Any, Tensor, int]]) -> None:

@@ -21,7 +21,7 @@ from torchdec.optim.local import serve_bare_optimizers
 
 
 @dataclass
-class Result:
+class Pass:
     output: Any
     buffers: tuple[Tensor, ...]  # stacked
     attributes: dict[int, Attributes]  # by node
@@ -53,16 +53,16 @@ class Forward:
         self._seed = seeds.seeder(self._device)
         self._forked = partial(seeds.forked, self._device)
 
-    def run(self, way: Way, *, as_list: bool) -> Result:
+    def run(self, way: Way, *, as_list: bool) -> Pass:
         """Raises one of `mapping.FAILURES` if the module does not work in that way."""
         if way == "vmap":
             output, buffers = mapping.concatenated(self._in_chunks(self._vmap))
-            return Result(output, buffers, {})
+            return Pass(output, buffers, {})
         chunks = self._in_chunks(partial(self._loop, channels_last=way == "channels last"))
         outcomes = [outcome for chunk in chunks for outcome in chunk]
         outputs = [outcome.output for outcome in outcomes]
         output = outputs if as_list else mapping.stacked(outputs)
-        return Result(
+        return Pass(
             tree_map_only(Tensor, Tensor.contiguous, output) if way == "channels last" else output,
             mapping.stacked([outcome.buffers for outcome in outcomes]),
             {node: o.attributes for node, o in zip(self._nodes, outcomes, strict=True) if o.attributes},

@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_flatten, tree_leaves, tree_map, tree_unflatten
 
+from torchdec.nn.containers import is_list
+
 # How a faster way, such as vmap, refuses an operation. A real mistake shows again in the plain loop.
 FAILURES = (RuntimeError, ValueError, TypeError, IndexError, AssertionError)
 
@@ -22,12 +24,8 @@ class Refused(RuntimeError):
     """What no other way would do better."""
 
 
-def _is_list(value: Any) -> bool:
-    return isinstance(value, list)
-
-
 def per_node_leaves(inputs: Any) -> list[Tensor | list[Any]]:
-    return [leaf for leaf in tree_leaves(inputs, _is_list) if isinstance(leaf, Tensor | list)]
+    return [leaf for leaf in tree_leaves(inputs, is_list) if isinstance(leaf, Tensor | list)]
 
 
 def check_node_axis(leaves: Sequence[Tensor | list[Any]], nodes: int) -> None:
@@ -46,8 +44,8 @@ def check_node_axis(leaves: Sequence[Tensor | list[Any]], nodes: int) -> None:
 
 def vectorized(function: Callable[..., Any], inputs: tuple[Any, ...]) -> Any:
     """The stacked results in one batched call. Raises one of `FAILURES` where that cannot be done."""
-    leaves, layout = tree_flatten(inputs, _is_list)
-    if any(map(_is_list, leaves)):
+    leaves, layout = tree_flatten(inputs, is_list)
+    if any(map(is_list, leaves)):
         raise TypeError("vmap needs stacked tensors, not lists")
     results: list[Any] = []
     result_layout: Any = None
@@ -112,10 +110,9 @@ def _cut(
     cut_tensor: Callable[[Tensor], Sequence[Any]],
     cut_list: Callable[[Any], list[Any]],
 ) -> list[Any]:
-    leaves, layout = tree_flatten(inputs, _is_list)
+    leaves, layout = tree_flatten(inputs, is_list)
     columns = [
-        cut_tensor(x) if isinstance(x, Tensor) else cut_list(x) if _is_list(x) else [x] * parts
-        for x in leaves
+        cut_tensor(x) if isinstance(x, Tensor) else cut_list(x) if is_list(x) else [x] * parts for x in leaves
     ]
     return [tree_unflatten([column[part] for column in columns], layout) for part in range(parts)]
 

@@ -20,7 +20,7 @@ from torchdec.network.stacked import is_stacked, mark_stacked
 from torchdec.nn import containers, mapping, perceptron, rows, shared, strategy
 from torchdec.nn.attributes import NodeAttributes
 from torchdec.nn.binding import Binding
-from torchdec.nn.forward import Forward, Result
+from torchdec.nn.forward import Forward, Pass
 from torchdec.nn.means import Means
 from torchdec.nn.seeds import NodeSeeds
 from torchdec.optim.local import serve_bare_optimizers
@@ -220,7 +220,7 @@ class Replicas(nn.Module):
             self._stored.put(key, without_rows(value))
         return containers.closed(without_rows(outcome.output))
 
-    def _run(self, forward: Forward, way: strategy.Way, as_list: bool) -> Result:
+    def _run(self, forward: Forward, way: strategy.Way, as_list: bool) -> Pass:
         attempt = (way, self.training, torch.is_grad_enabled())
         if way != "loop" and (self.vectorize or attempt not in self._failed):
             try:

@@ -26,6 +26,11 @@ def reciprocal(lr: float | Tensor) -> float | Tensor:
     return 1 / lr if lr else 0.0
 
 
+def row_norms(rows: Tensor) -> Tensor:
+    """Each node's norm, as a column."""
+    return torch.linalg.vector_norm(rows, dim=1, keepdim=True)
+
+
 def step_size(lr: float | None, smoothness: float | None, factor: float = 1.0) -> float:
     """The user's `lr`, or else factor / L."""
     if lr is not None:

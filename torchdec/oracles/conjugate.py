@@ -19,7 +19,7 @@ from torchdec.network.draws import Draws
 from torchdec.network.network import Network
 from torchdec.optim.flat import Flat, adopt
 from torchdec.optim.stateful import STATE_VERSION, check_state
-from torchdec.optim.steps import curvature
+from torchdec.optim.steps import curvature, row_norms
 
 
 def _flatten(params: Iterable[Tensor], net: Network, user: object) -> Flat:
@@ -28,10 +28,6 @@ def _flatten(params: Iterable[Tensor], net: Network, user: object) -> Flat:
     parameters = list(params)
     adopt(parameters, net, type(user).__name__)
     return Flat([p for p in parameters if p.requires_grad], len(net.local_nodes))
-
-
-def _norms(rows: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(rows, dim=1, keepdim=True)
 
 
 class Conjugate:
@@ -104,18 +100,18 @@ class Conjugate:
             self.gradients += 1
         x = previous = self._x
         slope, residual = self._slope, self._slope - y
-        rounding = torch.finfo(y.dtype).eps * (_norms(y) + self._smoothness * _norms(x))
-        goal = torch.maximum(self.accuracy * _norms(residual), 4 * rounding)
-        active, steps = _norms(residual) > goal, 0
+        rounding = torch.finfo(y.dtype).eps * (row_norms(y) + self._smoothness * row_norms(x))
+        goal = torch.maximum(self.accuracy * row_norms(residual), 4 * rounding)
+        active, steps = row_norms(residual) > goal, 0
         while active.any():
             descended = x.addcdiv(residual, self._smoothness, value=-1)
             x = torch.where(active, previous.lerp(descended, 1 + self._momentum), x)
             slope = torch.where(active, self._gradient(x, closure), slope)
             previous, residual, steps = descended, slope - y, steps + 1
             self.gradients += active[:, 0]
-            active &= (_norms(residual) > goal) & (steps < self._limit)
+            active &= (row_norms(residual) > goal) & (steps < self._limit)
         self._x, self._slope = x, slope
-        if not (_norms(residual) <= torch.maximum(goal, 1000 * rounding)).all():
+        if not (row_norms(residual) <= torch.maximum(goal, 1000 * rounding)).all():
             warnings.warn(
                 "Conjugate's inner solve missed its goal, so the response is inexact: check smoothness "
                 "and strong_convexity, and that the closure is deterministic",

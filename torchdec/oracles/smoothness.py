@@ -16,6 +16,7 @@ from torchdec.network.network import Network
 from torchdec.network.replay import replaying
 from torchdec.network.stacked import is_stacked
 from torchdec.optim.flat import Flat, adopt
+from torchdec.optim.steps import row_norms
 
 Closure = Callable[[], Any]
 
@@ -66,8 +67,8 @@ def estimate_smoothness(
         reach, path_slopes = x.new_zeros(len(x), 1), x.new_zeros(len(x), 1)
         for k in range(-SETTLING, steps):
             if k <= 0 and largest:  # short beside the first step, whatever the units
-                reach = 0.01 * _norms(grad) / largest
-            radius = reach + rounding * _norms(y)  # and long beside rounding errors
+                reach = 0.01 * row_norms(grad) / largest
+            radius = reach + rounding * row_norms(y)  # and long beside rounding errors
             radius = torch.where(radius > 0, radius, rounding)
             if k >= 0:
                 previous, left, old = x, y, grad
@@ -75,11 +76,11 @@ def estimate_smoothness(
                 y = previous.lerp(x, 1 + k / (k + 3))
                 grad = gradient(y)
                 # A long step can jump over the steepest part, but not without showing in this secant.
-                path_slopes = _norms(grad - old) / _norms(y - left).maximum(radius)
-            change = gradient(y + direction * (radius / _norms(direction))) - grad
-            moved = _norms(flat.values() - y)
-            slopes = torch.where(moved > 0, _norms(change) / moved, 0)
-            direction = torch.where(slopes > 0, change / _norms(change), direction)
+                path_slopes = row_norms(grad - old) / row_norms(y - left).maximum(radius)
+            change = gradient(y + direction * (radius / row_norms(direction))) - grad
+            moved = row_norms(flat.values() - y)
+            slopes = torch.where(moved > 0, row_norms(change) / moved, 0)
+            direction = torch.where(slopes > 0, change / row_norms(change), direction)
             steepest = slopes.maximum(path_slopes).nan_to_num(math.inf, math.inf)
             largest = max(largest, _checked(float(net.maximum(steepest))))
             if k == -1 and not largest:
@@ -152,12 +153,8 @@ def _gradient(flat: Flat, closure: Closure) -> Tensor:
     return flat.gradients().clone()
 
 
-def _norms(rows: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(rows, dim=1, keepdim=True)
-
-
 def _check_repeatable(first: Tensor, second: Tensor) -> None:
-    if (_norms(first - second) > 1e-4 * _norms(first)).any():
+    if (row_norms(first - second) > 1e-4 * row_norms(first)).any():
         raise ValueError("two calls of the closure gave different gradients: use the same rows in every call")
 
 

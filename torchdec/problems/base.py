@@ -14,7 +14,7 @@ from torchdec.prox.base import Prox
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class Measurement:
     """The state of a run, the same on every rank."""
 
     loss: float  # the whole objective at the nodes' average
@@ -72,7 +72,7 @@ class Problem(ABC):
         return self.losses()
 
     @abstractmethod
-    def measure(self) -> Evaluation:
+    def measure(self) -> Measurement:
         """Evaluate the parameters. Every rank must call this."""
 
     @abstractmethod

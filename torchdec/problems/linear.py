@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdec.common.checks import positive
 from torchdec.data.shards import Batch, Shards
-from torchdec.problems.base import Evaluation, Problem, average_and_spread
+from torchdec.problems.base import Measurement, Problem, average_and_spread
 from torchdec.problems.design import DenseDesign, Design, Designs
 from torchdec.prox.operators import L1
 from torchdec.trust import clipping
@@ -94,7 +94,7 @@ class Linear(Problem):
         self.x.grad = design.pull(slopes, weights, self.shards.row_weight, self.strong_convexity).flatten(1)
         return self._node_losses(design, losses)
 
-    def measure(self) -> Evaluation:
+    def measure(self) -> Measurement:
         mean, spread = average_and_spread(self.x.detach(), self.net)
         design, targets = self._on(None)
         weights = mean.view(1, self.outputs, self.features).expand(len(self.x), -1, -1)
@@ -108,7 +108,7 @@ class Linear(Problem):
         loss = totals[0] + self.l2 / 2 * mean.dot(mean)
         loss = loss + self.prox.value(mean[None])[0] if self.prox else loss
         residual = self._residual(mean, totals[len(sums) :]) if self.smooth else None
-        return Evaluation(
+        return Measurement(
             float(loss), spread, residual, {"accuracy": float(totals[1])} if self.classifies else {}
         )
 

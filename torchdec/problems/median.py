@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdec.common.checks import positive, rounded
 from torchdec.data.shards import Batch, Shards
-from torchdec.problems.base import Evaluation, Problem, average_and_spread
+from torchdec.problems.base import Measurement, Problem, average_and_spread
 from torchdec.problems.design import block_layout
 
 
@@ -52,9 +52,9 @@ class GeometricMedian(Problem):
     def losses(self, batch: Batch | None = None) -> Tensor:
         return self._losses(self.x.detach(), batch)
 
-    def measure(self) -> Evaluation:
+    def measure(self) -> Measurement:
         mean, spread = average_and_spread(self.x.detach(), self.net)
-        return Evaluation(float(self.net.average(self._losses(mean.expand_as(self.x), None))), spread)
+        return Measurement(float(self.net.average(self._losses(mean.expand_as(self.x), None))), spread)
 
     def export(self) -> dict[str, Tensor]:
         return {"median": self.net.average(self.x).cpu()}

@@ -15,7 +15,7 @@ from torchdec.data.shards import Batch, Shards
 from torchdec.nn import mapping, perceptron, strategy
 from torchdec.nn.binding import Binding
 from torchdec.nn.clipped import ClippedSums
-from torchdec.problems.base import Evaluation, Problem, average_and_spread
+from torchdec.problems.base import Measurement, Problem, average_and_spread
 
 ImageShape = tuple[int, int, int]
 
@@ -128,7 +128,7 @@ class Neural(Problem):
         return total
 
     @torch.no_grad()
-    def measure(self) -> Evaluation:
+    def measure(self) -> Measurement:
         mean, spread = average_and_spread(self.x.detach(), self.net)
         sums, parameters = mean.new_zeros(2, dtype=torch.float64), self._parameters(mean)
         for rows in torch.arange(len(self.targets)).split(max(1, VALUES_AT_ONCE // self.features)):
@@ -137,7 +137,7 @@ class Neural(Problem):
             sums[1] += (scores.argmax(1) == targets).sum()
         loss, accuracy = (self.net.transport.reduce(sums, "sum") / self.shards.rows).tolist()
         extras = {"accuracy": accuracy} if self.classes > 1 else {}
-        return Evaluation(loss + self.l2 / 2 * float(mean.dot(mean)), spread, None, extras)
+        return Measurement(loss + self.l2 / 2 * float(mean.dot(mean)), spread, None, extras)
 
     def export(self) -> dict[str, Tensor]:
         """Fits the module of `build_module`."""

@@ -10,7 +10,6 @@ from torch import Tensor
 from torchdec.common.checks import rounded
 from torchdec.problems.base import require_features
 from torchdec.problems.linear import Linear, class_indicators
-from torchdec.problems.similarity import squared_row_norms
 
 
 class NonsmoothLinear(Linear):
@@ -47,7 +46,7 @@ class NonsmoothLinear(Linear):
     @cached_property
     def _squared_norms(self) -> Tensor:
         """(m/N) Σ|a_j|² over each local node's rows."""
-        rows, shards = squared_row_norms(self), self.shards
+        rows, shards = self.designs.squared_row_norms(), self.shards
         owners = torch.repeat_interleave(shards.local_sizes).to(rows.device)
         return rows.new_zeros(len(self.x)).index_add_(0, owners, rows) * shards.row_weight
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchdec.common.checks import positive, rounded
 from torchdec.data.shards import Batch, Shards
 from torchdec.network.network import Network
-from torchdec.problems.base import Evaluation, Problem, average_and_spread, require_features
+from torchdec.problems.base import Measurement, Problem, average_and_spread, require_features
 from torchdec.problems.design import Design, Designs
 from torchdec.prox.operators import Simplex
 
@@ -76,13 +76,13 @@ class Bilinear(Saddle):
         coupling = design.node_sums(margins.prod(1, keepdim=True) * design.weights, len(z))
         return coupling + self.strong_convexity / 2 * (z[:, 0].square() - z[:, 1].square()).sum(1)
 
-    def measure(self) -> Evaluation:
+    def measure(self) -> Measurement:
         mean, spread = average_and_spread(self._point(), self.net)
         x, y = mean.chunk(2)
         value = y.dot(self._gram @ x - self._linear) + self.strong_convexity / 2 * (x.dot(x) - y.dot(y))
         farthest = self.net.maximum(torch.linalg.vector_norm(self._point() - self.solution, dim=1))
         distance = float(farthest) / (float(self.solution.norm()) or 1.0)
-        return Evaluation(float(value), spread, distance, {"distance": distance})
+        return Measurement(float(value), spread, distance, {"distance": distance})
 
     @cached_property
     def solution(self) -> Tensor:
@@ -184,12 +184,12 @@ class MatrixGame(Saddle):
     def losses(self, batch: Batch | None = None) -> Tensor:
         return torch.einsum("ij,ijk,ik->i", self.y.detach(), self.payoffs, self.x.detach())
 
-    def measure(self) -> Evaluation:
+    def measure(self) -> Measurement:
         mean, spread = average_and_spread(self._point(), self.net)
         x, y = mean.split([self.x.shape[1], self.y.shape[1]])
         gaps = (self.x.detach() @ self._mean.T).amax(1) - (self.y.detach() @ self._mean).amin(1)
         gap = max(float(self.net.maximum(gaps)), 0.0)
-        return Evaluation(float(y @ self._mean @ x), spread, gap, {"duality_gap": gap})
+        return Measurement(float(y @ self._mean @ x), spread, gap, {"duality_gap": gap})
 
 
 def _waves(net: Network) -> Tensor:

@@ -12,11 +12,6 @@ DENSE_GRAM = 2048  # up to this many features, the mean Gram matrix is formed
 ITERATIONS = 150
 
 
-def squared_row_norms(problem: Linear) -> Tensor:
-    """|a_j|² for each local row."""
-    return problem.designs.squared_row_norms()
-
-
 def gram_deviation(problem: Linear) -> float:
     """The largest |G_i - G|, for the nodes' Gram matrices G_i = (m/N) AᵀA and their mean G.
 
@@ -30,7 +25,7 @@ def _mean_gram(problem: Linear) -> Callable[[Tensor], Tensor]:
     """The product of (k, features) rows with G."""
     net, features, rows = problem.net, problem.designs.features, problem.shards.rows
     if problem.features <= DENSE_GRAM:
-        local = features.T @ features if isinstance(features, Tensor) else _sparse_gram(problem)
+        local = problem.designs.gram(torch.ones_like(problem.designs.whole.weights))
         gram = net.transport.reduce(local, "sum") / rows
         return lambda v: v @ gram
     forward, backward = (
@@ -44,9 +39,3 @@ def _mean_gram(problem: Linear) -> Callable[[Tensor], Tensor]:
         return total.T[net.local_nodes.start : net.local_nodes.stop] / rows
 
     return product
-
-
-def _sparse_gram(problem: Linear) -> Tensor:
-    features = problem.designs.features
-    assert not isinstance(features, Tensor)
-    return torch.as_tensor((features.T @ features.astype(float)).toarray(), device=problem.x.device)

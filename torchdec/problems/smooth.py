@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdec.common.checks import rounded
 from torchdec.problems.base import require_features
 from torchdec.problems.linear import Linear, class_indicators
-from torchdec.problems.similarity import DENSE_GRAM, gram_deviation, squared_row_norms
+from torchdec.problems.similarity import DENSE_GRAM, gram_deviation
 
 FITTED_CURVATURE = 0.1  # p (1 - p) of a classifier that gets most rows right
 
@@ -75,7 +75,7 @@ class SmoothLinear(Linear):
     def sample_smoothness(self) -> Tensor:
         """L_ij for each local row, as a term of its node's mean. On the CPU."""
         weights = self.shards.shares.repeat_interleave(self.shards.local_sizes)
-        return self.loss_curvature * weights * squared_row_norms(self).cpu() + self.strong_convexity
+        return self.loss_curvature * weights * self.designs.squared_row_norms().cpu() + self.strong_convexity
 
     @cached_property
     def sampling_smoothness(self) -> float:
@@ -105,7 +105,7 @@ class SmoothLinear(Linear):
     @cached_property
     def _squared_row_norms(self) -> Tensor:
         """In the layout of the whole design's weights."""
-        return squared_row_norms(self)[self.designs.whole.rows][:, None]
+        return self.designs.squared_row_norms()[self.designs.whole.rows][:, None]
 
 
 class Ridge(SmoothLinear):

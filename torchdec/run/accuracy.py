@@ -9,7 +9,6 @@ from torchdec.optim.row import Row
 from torchdec.oracles.shifts import regularizer_weight
 from torchdec.problems.base import Problem, require_features
 from torchdec.problems.linear import Linear
-from torchdec.problems.similarity import squared_row_norms
 from torchdec.run.config import Config
 
 RELATIVE_EPSILON = 1e-3  # the default excess loss, as a share of the loss at the start
@@ -45,7 +44,7 @@ def start_loss(problem: Problem) -> float:
 def solution_norm(problem: Linear) -> float:
     """R, a guess: weights of this norm, pointing anywhere, give margins five times the targets' size."""
     shards = problem.shards
-    squares = torch.stack([squared_row_norms(problem).sum(), problem.targets.square().sum()])
+    squares = torch.stack([problem.designs.squared_row_norms().sum(), problem.targets.square().sum()])
     rows, targets = problem.net.transport.reduce(squares, "sum").tolist()
     require_features(rows)
     margins = shards.rows * problem.outputs if problem.classifies else targets or shards.rows

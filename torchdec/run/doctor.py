@@ -30,6 +30,7 @@ OPTIONAL = (
     "torch-geometric",
     "pyarrow",
     "openpyxl",
+    "dp-accounting",
 )
 LEAST_SPACE = 100e6  # bytes
 LARGEST_MESSAGE, LONG_ENOUGH = 2**26, 0.2  # bytes and seconds, for measuring a link

@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from torchdec.problems.base import Evaluation
+from torchdec.problems.base import Measurement
 from torchdec.run.plan import Plan
 
 Record = dict[str, float]
@@ -107,7 +107,7 @@ class Training:
             self.history.append({"step": self.oracle.steps, "loss": math.nan})
             raise self._diverged(str(error).partition(", so ")[0]) from None
 
-    def measure(self) -> Evaluation:
+    def measure(self) -> Measurement:
         with self.plan.method.solution():
             return self.plan.problem.measure()
 
@@ -156,7 +156,7 @@ class Training:
         self._check(measures)
         return record
 
-    def _check(self, measures: Evaluation) -> None:
+    def _check(self, measures: Measurement) -> None:
         limit = BLOW_UP * (1 + abs(self.history[0]["loss"]))
         if not (abs(measures.loss) <= limit and math.isfinite(measures.consensus_error)):
             raise self._diverged(f"loss {measures.loss:.3g}")

@@ -7,19 +7,20 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from torchdec.common.text import listed
 from torchdec.data.preprocessing.choices import Choices
 from torchdec.data.preprocessing.columns import ColumnEncoder
 from torchdec.data.preprocessing.matrices import MatrixEncoder
+from torchdec.data.preprocessing.poll import Poll
 from torchdec.data.preprocessing.readings import Reading
 from torchdec.data.preprocessing.schema import Schema
-from torchdec.data.preprocessing.survey import Survey, listed
 from torchdec.data.preprocessing.targets import TargetEncoder
 from torchdec.data.table import Column, ReadOptions, Table, find_columns
 
 
-def find_schema(survey: Survey, choices: Choices, notes: list[str]) -> Schema:
+def find_schema(poll: Poll, choices: Choices, notes: list[str]) -> Schema:
     """The first step: which columns are used, and how each is read."""
-    outlines = survey(_outline)
+    outlines = poll(_outline)
     first = next((outline for outline in outlines if outline["named"]), outlines[0])
     for other in outlines:
         if other["matrix"] != first["matrix"] or other["image"] != first["image"]:
@@ -48,18 +49,18 @@ def find_schema(survey: Survey, choices: Choices, notes: list[str]) -> Schema:
         unused = [name for name in schema.names if name not in used]
         notes.append(f"target column: {schema.target}" + f"; not features: {listed(unused)}" * bool(unused))
     if choices.rules > 1:
-        schema.judge(survey, first["path"], choices, notes)
+        schema.judge(poll, first["path"], choices, notes)
     return schema
 
 
-def fit_target(survey: Survey, schema: Schema, choices: Choices, notes: list[str]) -> TargetEncoder:
+def fit_target(poll: Poll, schema: Schema, choices: Choices, notes: list[str]) -> TargetEncoder:
     if choices.classify == "auto":
-        first = survey(_outline)[0]
+        first = poll(_outline)[0]
         if schema.target in find_columns(choices.numeric, schema.names, "--numeric", first["path"]):
             choices = replace(choices, classify=False)
         elif first["image"]:
             choices = replace(choices, classify=True)
-    return TargetEncoder.fit(survey, cache(schema.target_of), choices, notes)
+    return TargetEncoder.fit(poll, cache(schema.target_of), choices, notes)
 
 
 @dataclass
@@ -72,7 +73,7 @@ class Preprocessing:
     @classmethod
     def fit(
         cls,
-        survey: Survey,
+        poll: Poll,
         choices: Choices,
         notes: list[str],
         test: Table | None = None,
@@ -80,14 +81,14 @@ class Preprocessing:
     ) -> "Preprocessing":
         """Says in `notes` what it decides. The test file has a say in the width of LIBSVM data only.
 
-        What is `known` was found from more rows than the survey has: those held out too.
+        What is `known` was found from more rows than the poll has: those held out too.
         """
-        schema, first = known[0] if known else find_schema(survey, choices, notes), survey(_outline)[0]
-        target = known[1] if known else fit_target(survey, schema, choices, notes)
+        schema, first = known[0] if known else find_schema(poll, choices, notes), poll(_outline)[0]
+        target = known[1] if known else fit_target(poll, schema, choices, notes)
         if first["matrix"]:
-            return cls(schema, _fit_matrix(survey, first, choices, notes, test), target, first["image"])
+            return cls(schema, _fit_matrix(poll, first, choices, notes, test), target, first["image"])
         pick = cache(lambda table: schema.features_of(table, [], exactly=True))
-        return cls(schema, ColumnEncoder.fit(survey, pick, schema.features, choices, notes), target)
+        return cls(schema, ColumnEncoder.fit(poll, pick, schema.features, choices, notes), target)
 
     def expecting(self, options: ReadOptions) -> ReadOptions:
         """Options for a further file, whose header can be known by training's names."""
@@ -172,13 +173,13 @@ def _outline(table: Table) -> dict[str, Any]:
 
 
 def _fit_matrix(
-    survey: Survey, first: dict[str, Any], choices: Choices, notes: list[str], test: Table | None
+    poll: Poll, first: dict[str, Any], choices: Choices, notes: list[str], test: Table | None
 ) -> MatrixEncoder:
-    encoder = MatrixEncoder.sized(survey, test, choices.features, choices.index_base)
+    encoder = MatrixEncoder.sized(poll, test, choices.features, choices.index_base)
     encoder.divisor = first["unit"]
     if first["indexed"]:
         notes.append(f"indices start at {encoder.index_base}")
     scaled_already = first["indexed"] or first["unit"] != 1
     if choices.scale == "standard" or (choices.scale is None and not scaled_already):
-        encoder.standardize(survey, first["image"] is not None, notes)
+        encoder.standardize(poll, first["image"] is not None, notes)
     return encoder

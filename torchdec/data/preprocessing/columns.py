@@ -8,8 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from torchdec.common import limits
+from torchdec.common.text import listed
+from torchdec.data.preprocessing.census import census, deviation, is_text, merge_levels
 from torchdec.data.preprocessing.choices import Choices
-from torchdec.data.preprocessing.survey import Survey, census, deviation, is_text, listed, merge_levels
+from torchdec.data.preprocessing.poll import Poll
 from torchdec.data.table import Column, Level, Table
 
 _DENSE_WIDTH = 7  # features per column, up to which the encoded table is kept dense
@@ -35,15 +37,13 @@ class ColumnEncoder:
 
     @classmethod
     def fit(
-        cls, survey: Survey, pick: Pick, names: list[str], choices: Choices, notes: list[str]
+        cls, poll: Poll, pick: Pick, names: list[str], choices: Choices, notes: list[str]
     ) -> "ColumnEncoder":
         def ask(question: Callable[[Column], Any], names: list[str]) -> dict[str, tuple[Any, ...]]:
-            answers = survey(
-                lambda table: [question(column) for column in map(pick(table).__getitem__, names)]
-            )
+            answers = poll(lambda table: [question(column) for column in map(pick(table).__getitem__, names)])
             return dict(zip(names, zip(*answers, strict=True), strict=True))
 
-        rows, scale, typed = sum(survey(lambda table: table.rows)), choices.scale != "none", choices.rules > 1
+        rows, scale, typed = sum(poll(lambda table: table.rows)), choices.scale != "none", choices.rules > 1
         counts = ask(_count if typed else census, names)
         text = {name for name in names if (counts[name][0]["nominal"] if typed else is_text(counts[name]))}
         present = {name: sum(c["numbers"] for c in counts[name]) for name in names if name not in text}

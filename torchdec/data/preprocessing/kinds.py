@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from torchdec.common.text import fold
+from torchdec.common.text import fold, listed
+from torchdec.data.preprocessing.census import FEW_VALUES, census
+from torchdec.data.preprocessing.poll import Poll
 from torchdec.data.preprocessing.readings import DATE, DAY_AND_MONTH, DURATION, QUANTITY, Reading, unit_of
-from torchdec.data.preprocessing.survey import FEW_VALUES, Survey, census, listed
 from torchdec.data.table import SEPARATOR, Column, Level, Table, name_key
 
 COUNTER = "counts the rows"
@@ -57,14 +58,14 @@ class Profile:
 class Judge:
     """Gives each column a `Reading`, or else the reason to leave it out, and collects what to tell."""
 
-    survey: Survey
+    poll: Poll
     pick: Callable[[Table], dict[str, Column]]
     day_first: bool | None
     decimal: str | None
     said: dict[str, list[str]] = field(default_factory=dict)
 
     def profiles(self, names: list[str]) -> list[Profile]:
-        answers = self.survey(lambda table: [_profile(c) for c in map(self.pick(table).__getitem__, names)])
+        answers = self.poll(lambda table: [_profile(c) for c in map(self.pick(table).__getitem__, names)])
         return list(map(Profile, names, zip(*answers, strict=True)))
 
     def notes(self) -> list[str]:
@@ -113,7 +114,7 @@ class Judge:
                 return None
         elif nominal and form != "date":
             return None
-        rest = set().union(*self.survey(lambda table: _other_words(self.pick(table)[name], form)))
+        rest = set().union(*self.poll(lambda table: _other_words(self.pick(table)[name], form)))
         few = len(rest) <= _FEW_WORDS
         if form:  # beside FWD and RWD, 4WD is no quantity
             values = len(column.union("some words") - rest)
@@ -135,7 +136,7 @@ class Judge:
         return reading
 
     def spellings(self, name: str) -> Counter[tuple[Level, str]]:
-        return sum(self.survey(lambda table: self.pick(table)[name].writings()), Counter())
+        return sum(self.poll(lambda table: self.pick(table)[name].writings()), Counter())
 
     def category(
         self, name: str, spellings: Counter[tuple[Level, str]], *, exact: bool = False, target: bool = False

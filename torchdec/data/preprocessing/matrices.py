@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from torchdec.common import limits
-from torchdec.data.preprocessing.survey import Survey, deviation
+from torchdec.data.preprocessing.census import deviation
+from torchdec.data.preprocessing.poll import Poll
 from torchdec.data.table import Table
 
 
@@ -21,11 +22,9 @@ class MatrixEncoder:
     divisor: Any = 1.0
 
     @classmethod
-    def sized(
-        cls, survey: Survey, test: Table | None, width: int | None, base: int | None
-    ) -> "MatrixEncoder":
+    def sized(cls, poll: Poll, test: Table | None, width: int | None, base: int | None) -> "MatrixEncoder":
         """Wide enough for the test file too. Indices start at 1 unless some file uses 0."""
-        extents = survey(_extent) + ([_extent(test)] if test is not None and test.indexed else [])
+        extents = poll(_extent) + ([_extent(test)] if test is not None and test.indexed else [])
         if base is None:
             base = 0 if any(uses_zero for _, _, uses_zero in extents) else 1
         stated = [size for size, indexed, _ in extents if not indexed]
@@ -40,9 +39,9 @@ class MatrixEncoder:
         limits.at_most(limits.FEATURES, width, "the data has {} features", "number them without gaps")
         return cls(width, base)
 
-    def standardize(self, survey: Survey, images: bool, notes: list[str]) -> None:
+    def standardize(self, poll: Poll, images: bool, notes: list[str]) -> None:
         """Centring would fill a sparse matrix, and scaling pixel by pixel would distort an image."""
-        sizes = survey(lambda table: (table.rows, sparse.issparse(table.matrix)))
+        sizes = poll(lambda table: (table.rows, sparse.issparse(table.matrix)))
         count = sum(rows for rows, _ in sizes) * (self.width if images else 1)
 
         def total(values: Any) -> Any:
@@ -57,9 +56,9 @@ class MatrixEncoder:
             return around + (table.rows - stored) * mean**2
 
         with np.errstate(over="ignore", invalid="ignore"):  # `deviation` refuses what overflows
-            mean: Any = sum(survey(lambda table: total(self._aligned(table, [])))) / count
+            mean: Any = sum(poll(lambda table: total(self._aligned(table, [])))) / count
             mean = float(mean) if images else mean
-            spread = deviation(mean, sum(survey(squares)) / count)
+            spread = deviation(mean, sum(poll(squares)) / count)
         self.divisor = float(spread) if images else spread
         if any(is_sparse for _, is_sparse in sizes):
             notes.append(

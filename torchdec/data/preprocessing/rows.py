@@ -4,8 +4,7 @@ import re
 
 import numpy as np
 
-from torchdec.common.text import fold
-from torchdec.data.preprocessing.survey import listed
+from torchdec.common.text import fold, listed
 from torchdec.data.table import SEPARATOR, Column, Table
 
 _SUMMARY = re.compile(r"(grand |sub-? ?)?(totals?|sum|average|mean):?")

@@ -5,10 +5,12 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 
+from torchdec.common.text import listed
+from torchdec.data.preprocessing.census import FEW_VALUES
 from torchdec.data.preprocessing.choices import Choices
 from torchdec.data.preprocessing.kinds import COUNTER, Judge, Profile, names_an_id
+from torchdec.data.preprocessing.poll import Poll
 from torchdec.data.preprocessing.readings import Reading
-from torchdec.data.preprocessing.survey import FEW_VALUES, Survey, listed
 from torchdec.data.table import Column, Table, find_column, find_columns, name_key
 
 
@@ -37,14 +39,14 @@ class Schema:
             )
         return cls(names, named, target, features)
 
-    def judge(self, survey: Survey, path: Path, choices: Choices, notes: list[str]) -> None:
+    def judge(self, poll: Poll, path: Path, choices: Choices, notes: list[str]) -> None:
         """Give the target and each feature a reading, and leave out the columns that teach nothing."""
         categorical = find_columns(choices.categorical, self.names, "--categorical", path)
         numeric = find_columns(choices.numeric, self.names, "--numeric", path)
         if both := sorted(categorical & numeric):
             raise ValueError(f"the column {both[0]!r} is named by both --categorical and --numeric: drop one")
         pick = cache(lambda table: self.match(table, exactly=True))
-        judge, left_out = Judge(survey, pick, choices.day_first, choices.decimal), {}
+        judge, left_out = Judge(poll, pick, choices.day_first, choices.decimal), {}
 
         def verdict(column: Profile) -> Reading | str:
             name, target = column.name, column.name == self.target

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from torchdec.common import limits
+from torchdec.common.text import listed
+from torchdec.data.preprocessing.census import FEW_VALUES, census, is_text, merge_levels
 from torchdec.data.preprocessing.choices import Choices
 from torchdec.data.preprocessing.columns import codes_of
-from torchdec.data.preprocessing.survey import FEW_VALUES, Survey, census, is_text, listed, merge_levels
+from torchdec.data.preprocessing.poll import Poll
 from torchdec.data.table import Column, Level, Table
 
 _OTHER_TARGET = "name another column with --target"
@@ -28,13 +30,13 @@ class TargetEncoder:
 
     @classmethod
     def fit(
-        cls, survey: Survey, pick: Callable[[Table], Column], choices: Choices, notes: list[str]
+        cls, poll: Poll, pick: Callable[[Table], Column], choices: Choices, notes: list[str]
     ) -> "TargetEncoder":
-        name, counts = survey(lambda table: pick(table).name)[0], survey(lambda table: census(pick(table)))
+        name, counts = poll(lambda table: pick(table).name)[0], poll(lambda table: census(pick(table)))
         nominal, classify = any(count["nominal"] for count in counts), choices.classify
         words = (choices.rules > 1 or is_text(counts)) and any(count["words"] for count in counts)
         if classify == "auto":
-            classify = words or nominal or _are_classes(survey, pick, counts)
+            classify = words or nominal or _are_classes(poll, pick, counts)
             if not (words or nominal):
                 task, other = ("classification", "regression")[:: 1 if classify else -1]
                 notes.append(f"{task}, by the values of the target (--task {other} overrides it)")
@@ -45,14 +47,14 @@ class TargetEncoder:
             raise ValueError(
                 f"{word}, and this model predicts numbers: use --model logistic, or {_OTHER_TARGET}"
             )
-        spellings = survey(lambda table: _complete(pick(table)).spellings())
+        spellings = poll(lambda table: _complete(pick(table)).spellings())
         labels, merged = merge_levels(spellings)
         if not classify:
             return cls(list(labels), list(labels.values()))
         _check_classes(name, list(labels.values()), sum(counts.total() for counts in spellings))
         encoder = cls(list(labels), list(labels.values()))
         if choices.rules > 1:
-            encoder._keep_writing(survey(lambda table: pick(table).writings()))
+            encoder._keep_writing(poll(lambda table: pick(table).writings()))
         if list(labels) != list(range(len(labels))):
             notes.append(f"classes, numbered from 0: {listed(encoder.labels or (), 10)}")
         notes += [f"in {name}, read {listed(merged)}"] if merged else []
@@ -86,7 +88,7 @@ class TargetEncoder:
         return codes
 
 
-def _are_classes(survey: Survey, pick: Callable[[Table], Column], counts: list[dict[str, Any]]) -> bool:
+def _are_classes(poll: Poll, pick: Callable[[Table], Column], counts: list[dict[str, Any]]) -> bool:
     """A few values that recur, or whole numbers that count off many classes of like sizes."""
     rows, values = sum(count["numbers"] for count in counts), set().union(*(c["values"] for c in counts))
     if any(value % 1 for value in values):
@@ -98,7 +100,7 @@ def _are_classes(survey: Survey, pick: Callable[[Table], Column], counts: list[d
         )
         return Counter(dict(zip(*found, strict=True)))
 
-    sizes = sum(survey(tally), Counter[float]())
+    sizes = sum(poll(tally), Counter[float]())
     if any(value % 1 for value in sizes):
         return False
     if len(sizes) <= 2 * FEW_VALUES:

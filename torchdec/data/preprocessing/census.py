@@ -1,26 +1,14 @@
-"""Questions put to every training file, wherever it is held."""
+"""Counts of a column in each file, and what all files' counts say together."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Protocol, TypeVar
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
-from torchdec.data.table import Column, Level, Table
-
-Answer = TypeVar("Answer")
+from torchdec.data.table import Column, Level
 
 FEW_VALUES = 10  # numbers with no more values than this may be codes, like 2, 4 and "more"
-
-
-class Survey(Protocol):
-    """Gives every file's answer, in order of file. So nothing depends on which rank holds which file."""
-
-    def __call__(self, question: Callable[[Table], Answer], /) -> list[Answer]: ...
-
-
-def local_survey(tables: Sequence[Table]) -> Survey:
-    return lambda question: [question(table) for table in tables]
 
 
 def census(column: Column) -> dict[str, Any]:
@@ -71,8 +59,3 @@ def deviation(mean: Any, variance: Any) -> np.ndarray:
         raise ValueError("the data holds values too large to square: repair them, or change their unit")
     spread = np.sqrt(variance)
     return np.where(spread > 1e-14 * np.abs(mean), spread, 1.0)
-
-
-def listed(items: Iterable[object], most: int = 6) -> str:
-    texts = [text if len(text := str(item)) <= 60 else text[:57] + "..." for item in items]
-    return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if len(texts) > most else "")
