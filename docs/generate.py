@@ -23,7 +23,7 @@ MODULES = ("estimators", "integrations.accelerate", "integrations.lightning", "i
 # The methods and attributes that a release keeps, beside a class's constructor, its call and torch's own.
 MEMBERS = {
     "Network": "mix laplacian consensus average total gather replicate averaged averaging state_dict "
-    "load_state_dict nodes local_nodes node_ids spectrum rounds bytes_sent collectives transport",
+    "load_state_dict nodes local_nodes node_ids spectrum rounds bytes_sent collectives transport alive",
     "Network.spectrum": "lambda_max lambda_min chi gap",
     "Network.transport": "rank ranks",
     "Constraint": "project",
@@ -40,7 +40,7 @@ MEMBERS = {
     "optim.Sliding": "finished planned_steps",
     "optim.AccVREXTRA": "sample_gradients",
     "optim.SPAG": "on_server",
-    "optim.Gossip": "period",
+    "optim.Gossip": "period until",
     "optim.FedAvg": "active_nodes server_optimizer epsilon",
     "optim.Scaffold": "active_nodes",
     "oracles.TwoPoint": "backward state_dict load_state_dict function_values relative_variance",

@@ -74,6 +74,9 @@ def evaluate(model: nn.Module, loader: NodeLoader, metric: Metric) -> Evaluation
             totals[nodes - net.local_nodes.start] += values.where(torch.from_numpy(counted), 0).sum(1)
     note_computing(net, before)
     totals, rows = net.gather(totals), torch.tensor([len(shard) for shard in loader.shards])
+    if len(totals) < net.nodes:  # the lost nodes of an elastic network have scored no rows
+        alive = torch.tensor(net.alive)
+        totals, rows = (t.new_zeros(net.nodes).index_copy(0, alive, t) for t in (totals, rows[alive]))
     return Evaluation(totals / rows, rows, float(totals.sum() / rows.sum()))
 
 

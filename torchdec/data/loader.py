@@ -72,6 +72,10 @@ class NodeLoader:
         poisson: bool = False,
     ) -> None:
         self.dataset, self.net, self.shuffle = dataset, net, shuffle
+        if poisson:
+            net.transport.refuse_if_elastic(
+                "poisson=True", "since a restarted rank forgets the privacy it has spent"
+            )
         with net.transport.together():
             self.batch_size = batch_size if callable(batch_size) else count("batch_size", batch_size)
             self.seed = net.seed if seed is None else count("seed", seed, least=0)
@@ -259,7 +263,13 @@ class NodeLoader:
     def _own_shards(self, sizes: list[int]) -> list[np.ndarray]:
         """Rows are numbered through all nodes' datasets, of which this process may hold only its own."""
         local, whole = self.net.local_nodes, len(sizes) == self.net.nodes
-        gathered = self.net.transport.gather_objects(sizes[local.start : local.stop] if whole else sizes)
+        transport, own = self.net.transport, sizes[local.start : local.stop] if whole else sizes
+        if not whole:
+            transport.refuse_if_elastic(
+                "a NodeLoader of this rank's dataset alone",
+                "since it asks all for their sizes: use a DataLoader",
+            )
+        gathered = [sizes] if transport.elastic else transport.gather_objects(own)
         everyone = [size for part in gathered for size in part]
         self._first_row = sum(everyone[: local.start]) - (sum(sizes[: local.start]) if whole else 0)
         return np.split(np.arange(sum(everyone)), np.cumsum(everyone)[:-1])

@@ -39,6 +39,8 @@ class Nodes:
             raise TypeError(
                 f"wrap is a function such as `lambda opt, net: td.optim.Gossip(opt, net)`, got {wrap!r}"
             )
+        if isinstance(topology, Network):
+            _refuse_elastic(topology)
         self._topology, self.wrap, self.timeout = topology, wrap, timeout or 600.0
         self.models: list[nn.Module] = []
         self.optimizers: list[Stateful] = []
@@ -85,6 +87,7 @@ class Nodes:
                 f"wrap returned a {type(optimizer).__name__}, which would never talk to another node: "
                 "return one of td.optim, such as td.optim.Gossip(optimizer, net)"
             )
+        _refuse_elastic(optimizer.net)
         if not self.optimizers:
             self.net = optimizer.net
         self.optimizers.append(optimizer)
@@ -229,3 +232,9 @@ def step_despite_scaler(optimizer: Optimizer, step: Callable[[], Any]) -> Any:
         finally:
             del optimizer.found_inf  # type: ignore[attr-defined]
     return result
+
+
+def _refuse_elastic(net: Network) -> None:
+    net.transport.refuse_if_elastic(
+        "a training framework", "since it counts the steps and waits for all ranks: loop over opt.until()"
+    )

@@ -12,6 +12,8 @@ from torch import Tensor, nn
 from torchdec.network import buffers, marks
 from torchdec.network.checksums import fingerprints
 from torchdec.network.copying import Module, copy_module, reshard
+from torchdec.network.elastic.mean import live_means
+from torchdec.network.elastic.transport import ElasticTransport
 from torchdec.network.stacked import held, is_stacked
 
 if TYPE_CHECKING:
@@ -61,6 +63,12 @@ def means(
         personal: whether personal layers are among them.
         frozen: whether frozen parameters that differ, such as a moving average, are. Else they are warned of.
     """
+    if isinstance(net.transport, ElasticTransport):
+        own = tensors_of(model)
+        trains = not frozen and any(map(is_trained, model.parameters()))  # else it is a moving average
+        fixed = [name for name, p in model.named_parameters() if trains and not is_trained(p)]
+        yield from live_means(model, own, fixed, net.transport)
+        return
     plain, home = tensors_of(model), set() if personal else marks.personal_tensors(model)
     plain = {name: tensor for name, tensor in plain.items() if tensor not in home}
     for name, module in model.named_modules():

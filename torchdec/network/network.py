@@ -13,15 +13,20 @@ from torchdec.network.averaging import averaged, means, showing
 from torchdec.network.consensus import SCHEMES
 from torchdec.network.copying import Module
 from torchdec.network.distributed import connect
+from torchdec.network.elastic import graph as elastic_graph
+from torchdec.network.elastic.transport import TIMEOUT as ELASTIC_TIMEOUT
+from torchdec.network.elastic.transport import ElasticTransport
 from torchdec.network.exchange import Exchange
 from torchdec.network.links import Links, Operator, ServerLinks, multiply
 from torchdec.network.placement import Placement
 from torchdec.network.stacked import mark_stacked
+from torchdec.network.transport import Transport
 from torchdec.topology.resolve import resolve
 from torchdec.topology.spectrum import Spectrum
 
 Stack = TypeVar("Stack", Tensor, list[Tensor])
 
+TIMEOUT = 600.0
 FUSED_NODES = 128  # up to here, several rounds in one process are a single precomputed product
 FUSED_KEPT = 64  # such products, since some methods ask for ever more rounds
 
@@ -37,7 +42,8 @@ class Network:
         nodes: defaults to the graph's size, else to the number of ranks.
         weights: "metropolis" (default), "laplacian" or "push-sum" (default on a directed graph).
         group: the process group, by default the world. "local" keeps every node in this process.
-        timeout: seconds to wait for a peer before failing.
+        timeout: seconds to wait for a peer before failing. If `elastic`, before going on without it, and
+            then 10 by default.
         seed: of random graphs and faults, and the default seed of whatever draws on this network.
         drop: the chance that a link is down in a round.
         idle: the chance that a node sits out a round's exchange.
@@ -45,6 +51,8 @@ class Network:
         gap: the share of disagreement that a round removes, in place of the computed value.
         directed: read an edge list's lines as one-way links.
         largest_component: keep the largest part of a disconnected graph rather than refuse it.
+        elastic: go on when processes die, freeze or lag. For `Gossip` with one node in each process, launched
+            through `torchdec.keep`. The counters are then this process's own.
 
     Attributes:
         nodes: the number of nodes, m.
@@ -63,7 +71,7 @@ class Network:
         *,
         weights: str | None = None,
         group: Any = None,
-        timeout: float | timedelta = 600.0,
+        timeout: float | timedelta = TIMEOUT,
         seed: int = 0,
         drop: float = 0.0,
         idle: float = 0.0,
@@ -71,9 +79,15 @@ class Network:
         gap: float | None = None,
         directed: bool = False,
         largest_component: bool = False,
+        elastic: bool = False,
     ) -> None:
         seconds = timeout.total_seconds() if isinstance(timeout, timedelta) else timeout
-        self.transport = connect(group, timedelta(seconds=positive("timeout", seconds)))
+        seconds = ELASTIC_TIMEOUT if elastic and timeout is TIMEOUT else positive("timeout", seconds)
+        if elastic not in (False, True):
+            raise ValueError(f"elastic must be true or false, got {elastic!r}")
+        self.transport: Transport = (
+            ElasticTransport(group, seconds) if elastic else connect(group, timedelta(seconds=seconds))
+        )
         with self.transport.together():
             self.schedule = resolve(
                 topology,
@@ -88,6 +102,9 @@ class Network:
                 largest_component=largest_component,
             )
             self.spectrum = Spectrum(self.schedule, window=window, gap=gap)
+        if isinstance(self.transport, ElasticTransport):
+            elastic_graph.check(self.schedule, self.transport.ranks, topology)
+            self.transport.open()
         self.nodes, self.seed = self.schedule.nodes, seed
         self.node_ids: Sequence[Hashable] = self.schedule.ids
         self.transport.agree(
@@ -103,6 +120,14 @@ class Network:
 
     def __repr__(self) -> str:
         return f"Network(nodes={self.nodes}, local_nodes={self.local_nodes}, rounds={self.rounds})"
+
+    @property
+    def alive(self) -> list[int]:
+        """The nodes that this process is in touch with: all, unless the network is elastic.
+
+        After the loop of an elastic job, those behind the last mean, sum or `gather`.
+        """
+        return self.transport.alive if self.transport.elastic else list(range(self.nodes))
 
     def mix(self, x: Stack, *, advance: bool = True) -> Stack:
         """M·x in one round, also for a list of tensors. `advance=False` keeps the graph for the next."""
@@ -168,7 +193,8 @@ class Network:
 
     def average(self, x: Tensor) -> Tensor:
         """The exact mean over all nodes, on every rank."""
-        mean = self.total(x) / self.nodes
+        total = self.total(x)
+        mean = total / (len(self.alive) if self.transport.elastic else self.nodes)
         return mean.to(x.dtype) if _is_fractional(x) else mean
 
     def maximum(self, x: Tensor) -> Tensor:
@@ -176,11 +202,14 @@ class Network:
         return self.transport.reduce(self._collective(x).amax(0), "max")
 
     def gather(self, x: Tensor) -> Tensor:
-        """All m rows, on every rank."""
+        """All m rows, on every rank. On an elastic network, one for each of `alive`."""
         return self.transport.gather(self._collective(x), self.placement.counts)
 
     def replicate(self, tensor: Tensor) -> torch.nn.Parameter:
         """A parameter of shape (k, *tensor.shape), in which every node starts from node 0's values."""
+        self.transport.refuse_if_elastic(
+            "a parameter with a node axis, as in td.Replicas,", "where a process is a node: use a plain model"
+        )
         self.transport.agree(
             {"the shape of a parameter": tuple(tensor.shape), "its dtype": str(tensor.dtype)}
         )

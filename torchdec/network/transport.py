@@ -19,9 +19,18 @@ class Transport:
     hosts: Sequence[int] = (1,)  # how many ranks each has
     gpu: torch.device | None = None  # from which NCCL sends
     round = 0  # set by the network, for error messages
+    elastic = False
 
     def __init__(self, members: Sequence[int] = (0,), world: int = 1) -> None:
         self.members, self.world = members, world  # the global ranks, and how many the job has
+
+    @property
+    def alive(self) -> list[int]:
+        """The ranks that take part."""
+        return list(range(self.ranks))
+
+    def refuse_if_elastic(self, what: str, why: str) -> None:
+        """For the set-up of whatever needs every rank to stay."""
 
     def post(self, route: Route, blocks: Sequence[Tensor]) -> Arrival:
         """Start sending the (k, n) blocks. The returned call waits, and gives each block's halo rows."""

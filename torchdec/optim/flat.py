@@ -52,7 +52,8 @@ def adopt(parameters: Sequence[Tensor], net: Network, user: str, personal: Conta
         federation = marks.federation_of([p])
         if federation and federation.current is not None and len(federation.weights) == net.nodes:
             catch_up([held(p) if is_stacked(p) else held(p)[None]], federation.current, net)
-        if not is_stacked(p) and net.transport.ranks > 1 and p not in personal:
+        # On an elastic network the values come when the rank joins.
+        if not is_stacked(p) and net.transport.ranks > 1 and p not in personal and not net.transport.elastic:
             held(p).copy_(net.transport.broadcast(held(p).clone()))
         if p.requires_grad:
             mark_trained(p)

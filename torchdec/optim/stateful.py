@@ -74,6 +74,7 @@ class Stateful(torch.optim.Optimizer):
     _probes = False  # whether to watch for loaded weights, of which the answer would know nothing
     _probe: Probe | None = None
     _replaced = False
+    _may_be_elastic = False
     _unscales = True  # false where a framework unscales, and steps after an overflow, by itself
     _scaled = False  # whether a GradScaler is in use
     _stand_in: Tensor | None = None
@@ -84,6 +85,10 @@ class Stateful(torch.optim.Optimizer):
         inherit_arguments(cls)
 
     def _join(self, net: Network) -> None:
+        if not self._may_be_elastic:
+            net.transport.refuse_if_elastic(
+                type(self).__name__, "since it needs every node in every round: use td.optim.Gossip"
+            )
         self.net, self._clock = net, net.clock
         warn_of_grouping(self.param_groups)
         marks.weighing.discard(net)

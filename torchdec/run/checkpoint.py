@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchdec.network.network import Network
-from torchdec.run import manifest, subgroups
+from torchdec.run import manifest, solo, subgroups
 from torchdec.run import parts as stored_parts
 from torchdec.run.manifest import CHECKPOINT_VERSION, DamagedCheckpoint
 
@@ -27,9 +27,13 @@ def save(path: str | os.PathLike[str], net: Network, **parts: Any) -> None:
 
     Every rank must call this. If it fails or is killed, what `path` held before stays whole. Hosts need no
     shared folder, and networks on different subgroups may name the same one. The network's counters and
-    torch's random state are stored too.
+    torch's random state are stored too. On an elastic network any rank may call it at any step, and waits
+    for no other.
     """
     root, transport = Path(path), net.transport
+    if transport.elastic:
+        _save_alone(root, net, parts)
+        return
     transport.drain()
     folder, facts = root, dict[str, Any]()
     if subgroups.is_subgroup(transport):
@@ -53,14 +57,42 @@ def load(path: str | os.PathLike[str], net: Network, **parts: Any) -> dict[str, 
         epoch = td.load("checkpoint", net, model=model, optimizer=opt, loader=loader)["epoch"]
 
     Every rank must call this. The graph must be that of the save. The number of ranks may differ, if each
-    can read its nodes' files. Build a learning-rate scheduler before loading its optimizer.
+    can read its nodes' files. Build a learning-rate scheduler before loading its optimizer. Of an elastic
+    job's saves, the newest on this disk is loaded, by any network with one node in each process.
     """
     net.transport.drain()
-    folder = _find(Path(path), net)
+    folder = Path(path)
+    if solo.holds(folder):
+        return _load_alone(folder, net, parts)
+    if not net.transport.elastic:
+        folder = _find(folder, net)
     with net.transport.together():
         stored = Stored(folder, net)
     stored.restore(parts)
     return stored.values
+
+
+def _save_alone(folder: Path, net: Network, parts: dict[str, Any]) -> None:
+    if not any(isinstance(part, torch.optim.Optimizer) for part in parts.values()):
+        raise ValueError("an elastic job resumes from the step of its optimizer: save that too")
+    content = _content(net, parts) | {"network": net.state_dict()}
+    solo.write(folder, net.transport.rank, stored_parts.steps_of(parts.values()), content)
+
+
+def _load_alone(folder: Path, net: Network, parts: dict[str, Any]) -> dict[str, Any]:
+    if net.nodes > net.transport.ranks:
+        raise ValueError(
+            f"{folder} holds single nodes of an elastic job: load it with one node in each process"
+        )
+    with net.transport.together():
+        rank, step, content = solo.read(folder, net.transport.rank)
+    if not net.transport.elastic:
+        net.transport.agree({f"the newest step saved in {folder}": step})
+    own = rank == net.transport.rank  # or else two ranks would draw the same batches
+    _restore(
+        folder, content["parts"], parts, net, content["network"], content["random_state"] if own else None
+    )
+    return {key: state["shared"] for key, state in content["parts"].items() if state["kind"] == "value"}
 
 
 def _find(path: Path, net: Network) -> Path:
@@ -103,17 +135,28 @@ class Stored:
         self._random_state = first["random_state"] if same_place else None
 
     def restore(self, parts: dict[str, Any]) -> None:
-        for key, part in parts.items():  # all checks first, so that a refusal changes nothing
-            if key not in self.states:
-                raise ValueError(f"{self.folder} holds no {key!r}, only {', '.join(self.states)}")
-            stored_parts.check(key, part, self.states[key], self.net)
-        for key, part in parts.items():
-            stored_parts.restore(part, self.states[key])
-        self.net.load_state_dict(self.manifest["network"])
-        if self._random_state is not None:
-            torch.set_rng_state(self._random_state[0])
-            if len(self._random_state) > 1 and torch.cuda.is_available():
-                torch.cuda.set_rng_state(self._random_state[1])
+        _restore(self.folder, self.states, parts, self.net, self.manifest["network"], self._random_state)
+
+
+def _restore(
+    folder: Path,
+    states: dict[str, Any],
+    parts: dict[str, Any],
+    net: Network,
+    counters: dict[str, int],
+    random_state: list[Tensor] | None,
+) -> None:
+    for key, part in parts.items():  # all checks first, so that a refusal changes nothing
+        if key not in states:
+            raise ValueError(f"{folder} holds no {key!r}, only {', '.join(states)}")
+        stored_parts.check(key, part, states[key], net)
+    for key, part in parts.items():
+        stored_parts.restore(part, states[key])
+    net.load_state_dict(counters)
+    if random_state is not None:
+        torch.set_rng_state(random_state[0])
+        if len(random_state) > 1 and torch.cuda.is_available():
+            torch.cuda.set_rng_state(random_state[1])
 
 
 def _joined(pieces: list[tuple[dict[str, Tensor], slice]], may_share: bool) -> dict[str, Tensor]:
@@ -146,16 +189,18 @@ def _random_state() -> list[Tensor]:
     return [torch.get_rng_state(), *([torch.cuda.get_rng_state()] if torch.cuda.is_initialized() else [])]
 
 
+def _content(net: Network, parts: dict[str, Any]) -> dict[str, Any]:
+    states = {key: stored_parts.state_of(key, part, net) for key, part in parts.items()}
+    return {"parts": states, "random_state": _random_state()}
+
+
 def _write_nodes(folder: Path, net: Network, parts: dict[str, Any]) -> list[dict[str, Any]]:
     """Write this rank's file, and return the manifest's entry for each rank's."""
     local = net.local_nodes
     path = folder / f"nodes-{local.start}-{local.stop - 1}.{uuid.uuid4().hex[:8]}.pt"
     try:
         with net.transport.together():
-            content = {
-                "parts": {key: stored_parts.state_of(key, part, net) for key, part in parts.items()},
-                "random_state": _random_state(),
-            }
+            content = _content(net, parts)
             folder.mkdir(parents=True, exist_ok=True)
             manifest.write(path, lambda file: torch.save(content, file))
             if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(path):

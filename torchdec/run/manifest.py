@@ -17,7 +17,8 @@ from torchdec.common.checks import check_version
 from torchdec.network.transport import Transport
 
 # Format 2 is a folder that subgroups share. One network's folder is the same in both, and says 1.
-CHECKPOINT_VERSION, GROUPS_VERSION = 1, 2
+# Format 3 is an elastic job's.
+CHECKPOINT_VERSION, GROUPS_VERSION, ELASTIC_VERSION = 1, 2, 3
 MANIFEST = "manifest.json"
 _PROPOSED = f"{MANIFEST}.new"
 
@@ -38,7 +39,8 @@ def read(folder: Path, name: str = MANIFEST) -> Manifest:
         intact = False
     if not intact:
         raise DamagedCheckpoint(f"{folder / name} is damaged: use an earlier checkpoint")
-    check_version(manifest["version"], GROUPS_VERSION if "groups" in manifest else CHECKPOINT_VERSION, folder)
+    newest = GROUPS_VERSION if "groups" in manifest else CHECKPOINT_VERSION
+    check_version(manifest["version"], ELASTIC_VERSION if "elastic" in manifest else newest, folder)
     return manifest
 
 
@@ -48,7 +50,7 @@ def commit(folder: Path, manifest: Manifest, transport: Transport) -> bool:
     leads = seen[:1] == [transport.rank]
     with transport.together():
         if leads:
-            _write_manifest(folder / _PROPOSED, manifest)
+            write_manifest(folder / _PROPOSED, manifest)
     with transport.together():
         if leads:
             _accept(folder)
@@ -77,7 +79,7 @@ def disagreement(folder: Path, transport: Transport) -> str | None:
 def mark_shared(folder: Path) -> None:
     """Let subgroups' checkpoints answer for `folder`. Several groups may do this at once."""
     draft = folder / f"{MANIFEST}.{uuid.uuid4().hex[:8]}"
-    _write_manifest(draft, {"version": GROUPS_VERSION, "groups": True})
+    write_manifest(draft, {"version": GROUPS_VERSION, "groups": True})
     os.replace(draft, folder / MANIFEST)
     remove_files(folder, {"files": []})
 
@@ -101,7 +103,7 @@ def write(path: Path, content: Callable[[IO[bytes]], object]) -> None:
         raise OSError(f"cannot write {path} ({cause}): free some space. Earlier saves are intact") from error
 
 
-def _write_manifest(path: Path, manifest: Manifest) -> None:
+def write_manifest(path: Path, manifest: Manifest) -> None:
     text = json.dumps({**manifest, "sha256": _checksum(manifest)}, indent=1)
     write(path, lambda file: file.write(text.encode()))
 

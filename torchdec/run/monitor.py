@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchdec.network import marks
 from torchdec.network.checksums import same_everywhere
+from torchdec.network.elastic.transport import ElasticTransport
 from torchdec.network.network import Network
 from torchdec.network.stacked import held, is_stacked
 from torchdec.nn import shared
@@ -29,6 +30,10 @@ BINS = 30
 class Monitor:
     """Writes loss, consensus error, rounds and bytes to `logdir`, from rank 0 alone. It adds no rounds.
 
+    On an elastic network nothing is averaged. Each rank writes its own values to `logdir/rank-N` when it
+    likes, with `alive` (the number of live nodes), `delay` (the steps that its slowest link's last swap took)
+    and `consensus_error` (the distance to its farthest neighbour, over the norm of its weights).
+
     Args:
         resume_step: where a resumed run goes on; TensorBoard then hides what was logged after it.
     """
@@ -38,15 +43,21 @@ class Monitor:
     ) -> None:
         self.net = net
         self._writer = None
-        if net.transport.rank == 0:
+        self._elastic = net.transport if isinstance(net.transport, ElasticTransport) else None
+        self._restarted = False
+        if self._elastic:
+            self._elastic.measures = self._elastic.measures or {"delay": {}, "consensus_error": {}}
+            # Where a rank goes on is known only once it has joined.
+            logdir, resume_step = Path(logdir, f"rank-{net.transport.rank}"), None
+            self._restarted = logdir.exists()
+        if net.transport.rank == 0 or self._elastic:
             # TensorBoard's own writer has a thread, which would take a core from small, fast steps.
             Path(logdir).mkdir(parents=True, exist_ok=True)
             name = f"events.out.tfevents.{time.time_ns()}.{os.getpid()}"
             self._writer = RecordWriter(Path(logdir, name).open("xb", buffering=0))  # noqa: SIM115
         self._write(0, file_version="brain.Event:2")
         if resume_step is not None:
-            for _ in range(2):  # TensorBoard's Python reader takes a folder's first START for the beginning
-                self._write(resume_step + 1, session_log={"status": "START"})
+            self._hide_from(resume_step + 1)
 
     def log(
         self, step: int, *, params: Iterable[Tensor] | None = None, **scalars: Tensor | float
@@ -59,10 +70,16 @@ class Monitor:
         """
         means = self._means({name: value for name, value in scalars.items() if isinstance(value, Tensor)})
         values = {name: means[name] if name in means else float(value) for name, value in scalars.items()}
-        if params is not None:
+        unknown = []
+        if self._elastic:
+            values |= self._own_measures(self._elastic)
+            unknown = [name for name, own in (self._elastic.measures or {}).items() if not own]
+        elif params is not None:
             values["consensus_error"] = self._consensus_error(params)
         values |= {"rounds": self.net.rounds, "bytes_sent": self.net.bytes_sent}
-        entries = [Summary.Value(tag=name, simple_value=value) for name, value in values.items()]
+        entries = [
+            Summary.Value(tag=name, simple_value=values[name]) for name in values if name not in unknown
+        ]
         self._write(step, summary=Summary(value=entries))
         return values
 
@@ -73,7 +90,7 @@ class Monitor:
         """
         from torch.utils.tensorboard.summary import histogram as encoded
 
-        ranks = self.net.transport.gather_objects(torch.as_tensor(values).detach().flatten().tolist())
+        ranks = self._gathered(torch.as_tensor(values).detach().flatten().tolist())
         whole = ranks[:1] if all(len(own) == self.net.nodes for own in ranks) else ranks
         entries = np.array([value for own in whole for value in own], dtype=np.float64)
         if len(finite := entries[np.isfinite(entries)]) < len(entries):
@@ -101,6 +118,19 @@ class Monitor:
     def __exit__(self, *error: object) -> None:
         self.close()
 
+    def _gathered(self, value: Any) -> list[Any]:
+        return [value] if self._elastic else self.net.transport.gather_objects(value)
+
+    def _own_measures(self, transport: ElasticTransport) -> dict[str, float]:
+        """NaN while this rank swaps with nobody."""
+        by_peer = (transport.measures or {}).items()
+        worst = {name: max(map(float, own.values()), default=math.nan) for name, own in by_peer}
+        return {"alive": len(transport.alive), **worst}
+
+    def _hide_from(self, step: int) -> None:
+        for _ in range(2):  # TensorBoard's Python reader takes a folder's first START for the beginning
+            self._write(step, session_log={"status": "START"})
+
     def _means(self, tensors: dict[str, Tensor]) -> dict[str, float]:
         if not tensors:
             return {}
@@ -108,8 +138,8 @@ class Monitor:
         with net.transport.together():
             own = {name: self._checked(name, value, active) for name, value in tensors.items()}
         summaries = {name: (float(v.sum()), len(v) if v.ndim else None) for name, v in own.items()}
-        ranks = net.transport.gather_objects((local, active, summaries))
-        net.collectives += len(tensors)
+        ranks = self._gathered((local, active, summaries))
+        net.collectives += 0 if self._elastic else len(tensors)
         means = {}
         for name in tensors:
             parts = [(nodes, active, *summary[name]) for nodes, active, summary in ranks]
@@ -160,5 +190,8 @@ class Monitor:
         return error * (norm or 1.0) / (whole or 1.0)
 
     def _write(self, step: int, **content: Any) -> None:
+        if self._restarted and "summary" in content:
+            self._restarted = False
+            self._hide_from(step)
         if self._writer:
             self._writer.write(Event(wall_time=time.time(), step=step, **content).SerializeToString())

@@ -38,7 +38,7 @@ def check_step(optimizer: Any, parameters: Sequence[Tensor]) -> None:
     """Refuse gradients that have gone round Opacus. An idle client, which uses none, needs no Opacus."""
     if optimizer in _noised:
         _noised.discard(optimizer)
-    elif _is_hooked(parameters[0]) and len(getattr(optimizer, "active_nodes", [0])):
+    elif is_hooked(parameters[0]) and len(getattr(optimizer, "active_nodes", [0])):
         raise RuntimeError(
             f"Opacus holds these parameters, but {type(optimizer).__name__} got gradients that it has not "
             "noised in secret. Step the optimizer that make_private returned, and import opacus before "
@@ -46,7 +46,7 @@ def check_step(optimizer: Any, parameters: Sequence[Tensor]) -> None:
         )
 
 
-def _is_hooked(parameter: Tensor) -> bool:
+def is_hooked(parameter: Tensor) -> bool:
     return hasattr(parameter, "summed_grad") and hasattr(parameter, "grad_sample")
 
 

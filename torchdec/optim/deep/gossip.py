@@ -1,4 +1,4 @@
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
 from typing import Any
 
@@ -8,19 +8,23 @@ from torch.optim import Optimizer
 
 from torchdec.common.checks import count, one_of, positive
 from torchdec.network import columns, parallel
+from torchdec.network.elastic.transport import ElasticTransport
 from torchdec.network.network import Network
 from torchdec.optim.base import State
 from torchdec.optim.deep import outer, tracker
 from torchdec.optim.deep.courier import Courier
 from torchdec.optim.deep.defence import ClippedMessage, Defence
+from torchdec.optim.deep.elastic import Member
 from torchdec.optim.deep.pace import Pace
+from torchdec.optim.deep.schedulers import Schedulers
+from torchdec.optim.deep.swaps import TRACKERS, WEIGHTS
 from torchdec.optim.local import node_rows
 from torchdec.optim.wrapper import Wrapper
 from torchdec.trust.attacks import Attack
 from torchdec.trust.finite import Watch
 
 WIRE_DTYPES = {name: getattr(torch, name) for name in ("bfloat16", "float16", "float32", "int8")}
-WEIGHTS, TRACKERS = 0, 1  # the sections of a message
+IDLE_PASSES = 1000  # of a loop over `until` in a row, without a step
 _POISONED = "Check the data and the step size. It spreads to all nodes, unless Gossip has tolerate="
 
 
@@ -32,6 +36,7 @@ class Gossip(Wrapper):
     It takes the place of DistributedDataParallel, and likewise starts every node from rank 0's parameters.
     Buffers such as BatchNorm's statistics stay with their node: `net.averaging(model)` averages them too.
     A parameter group with `personal=True` is not mixed. NaN or infinity in a node's model draws a warning.
+    On an elastic network the loop runs over `until`, a step never waits, and `overlap` is implied.
 
     Args:
         overlap: send X as a step ends and use it in the next, so that it travels during the passes between.
@@ -55,9 +60,12 @@ class Gossip(Wrapper):
     stream, outer_momentum = False, 0.0  # for one that was pickled without
     _courier: Courier | None = None
     _defence: Defence | None = None
+    _may_be_elastic = True
+    _member: Member | None = None
     _outer: outer.Momentum | None = None
     _pace: Pace | None = None
     _reached: tracker.Reached | None = None
+    _schedulers: Schedulers | None = None
 
     def __init__(
         self,
@@ -94,17 +102,58 @@ class Gossip(Wrapper):
         self._settings = {"overlap": self.overlap, "period": period, "wire_dtype": wire, "track": self.track}
         self._settings |= {"stream": True} if stream else {}
         agreed = {"stream": self.stream, "outer_momentum": self.outer_momentum} | self._settings
-        if any(value is not None for value in (tolerate, liars, attack)):
+        defended = any(value is not None for value in (tolerate, liars, attack))
+        if isinstance(net.transport, ElasticTransport):
+            self._member = Member(self, net.transport, defended)
+            del agreed["overlap"]
+        elif defended:
             parallel.check_whole(self._flat.parameters, optimizer, net)
             unsound = {"track": track, "stream": stream, "int8": wire == "int8", "auto": period == "auto"}
             self._defence = Defence(net, tolerate, liars, attack, **unsound)
         agreed["tolerate or liars"] = repr(self._defence)
         net.transport.agree({f"Gossip's {name}": value for name, value in agreed.items()})
 
+    def until(self, steps: int, scheduler: Any = None) -> Iterator[int]:
+        """The numbers of the steps still to take, up to `steps` in all. Call `step()` once for each.
+
+        On an elastic network this starts or joins the job, and the numbers may start late and skip.
+
+        Args:
+            scheduler: is stepped here, once for every number, skipped ones included.
+        """
+        steps, schedulers = count("steps", steps, least=0), self._keep_schedulers()
+        if scheduler is not None:
+            schedulers.admit(scheduler, self.optimizer, self.steps)
+        if self._member:
+            self._member.join(scheduled=bool(schedulers))
+        schedulers.begin = max(schedulers.begin, steps)
+        return self._passes(steps, scheduler, schedulers)
+
+    def _passes(self, steps: int, scheduler: Any, schedulers: Schedulers) -> Iterator[int]:
+        with self._member.looping() if self._member else nullcontext():
+            idle = 0
+            while idle < IDLE_PASSES:
+                goes_on = not self._member or self._member.catch_up()
+                if scheduler is not None:
+                    schedulers.advance(scheduler, min(self.steps, steps))
+                if (step := self.steps) >= steps or not goes_on:
+                    return
+                yield step
+                idle = idle + 1 if self.steps == step else 0
+            raise RuntimeError("this loop over until() would never end: call opt.step() in it")
+
+    def _keep_schedulers(self) -> Schedulers:
+        if self._schedulers is None:
+            self._schedulers = Schedulers()
+        return self._schedulers
+
     def _start(self) -> State:
         return State(posted=None, settings=self._settings)
 
     def _iterate(self, s: State) -> None:
+        if self._member:
+            self._swap(s, self._member)
+            return
         courier, step = self._courier or self._prepare(s), self.steps
         if self._outer and self._replaced:
             self._outer.begin_anew(self._weights())
@@ -118,12 +167,7 @@ class Gossip(Wrapper):
             if not courier.under_way:
                 self._send(s, courier, step)
             courier.add_pull(self._trackers(s), TRACKERS)
-        if self._reached and not self._overflowed:
-            with tracker.feeding(s, self._trained, self._flat.parameters, self._reached):
-                self._local_step()
-        else:
-            self._local_step()
-        self._watch.look(self._weights())
+        self._tracked_step(s)
         if due and not self.overlap:
             self._send(s, courier, step)
             courier.add_pull(self._trackers(s), TRACKERS)
@@ -131,6 +175,21 @@ class Gossip(Wrapper):
             self._receive(s, courier, step - 1)
         if self.stream or (self.overlap and (step + 2) % self.period == 0):
             self._send(s, courier, step)
+
+    def _swap(self, s: State, member: Member) -> None:
+        member.check_step()
+        if self._courier is None:
+            self._prepare(s)
+        self._tracked_step(s)
+        member.mix(self._weights(), self._trackers(s))
+
+    def _tracked_step(self, s: State) -> None:
+        if self._reached and not self._overflowed:
+            with tracker.feeding(s, self._trained, self._flat.parameters, self._reached):
+                self._local_step()
+        else:
+            self._local_step()
+        self._watch.look(self._weights())
 
     def _send(self, s: State, courier: Courier, step: int) -> None:
         X = self._weights()
@@ -167,9 +226,13 @@ class Gossip(Wrapper):
     def _prepare(self, s: State) -> Courier:
         """Build the pieces, and post again what was under way when a loaded state was saved."""
         parameters, X = self._flat.parameters, self._weights()
+        if self._member:  # loaded trackers hold shares of links that are gone
+            tracker.forget(s)
+            s.posted = None
         if self.track:
-            tracker.prepare(s, self._trained, [node_rows(p, p) for p in parameters], self.net)
-            self._reached = tracker.Reached(parameters, self.net)
+            net = Network("complete", 1, group="local") if self._member else self.net
+            tracker.prepare(s, self._trained, [node_rows(p, p) for p in parameters], net)
+            self._reached = tracker.Reached(parameters, net)
         else:
             tracker.forget(s)
         outer.forget(s, but=self._trained if self.outer_momentum else [])
@@ -185,12 +248,31 @@ class Gossip(Wrapper):
         s.settings, s.period = self._settings, self.period
         return courier
 
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._refuse_once_joined("loading a state")
+        self._keep_schedulers().before_loading(self.optimizer)
+        super().load_state_dict(state_dict)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        self.net.transport.refuse_if_elastic(
+            "add_param_group",
+            "where a restarted rank needs all from the start: add it before Gossip is built",
+        )
+        super().add_param_group(param_group)
+
+    def _refuse_once_joined(self, what: str) -> None:
+        if self._member and self._member.joined:
+            self.net.transport.refuse_if_elastic(
+                f"{what} in mid-run", "since the ranks share no step to do it in: do it before opt.until()"
+            )
+
     def _restore_variables(self, state: dict[str, Any]) -> None:
         super()._restore_variables(state)
         if state["shared"].get("settings") == self._settings:
             self.period = state["shared"].get("period", self.period)
 
     def _widen(self, s: State) -> None:
+        self._refuse_once_joined("unfreezing parameters, or a restart(),")
         if self._courier is not None:
             self._courier.close(s)
         self._courier = self._outer = s.posted = s.sent = None

@@ -1,0 +1,1 @@
+"""The transport that goes on without lost ranks: plain TCP between each pair, and no process group."""

@@ -1,0 +1,85 @@
+"""Plain data with tensors in it, as JSON and raw bytes. Unlike pickle, reading it can run no code."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdec.network import plain
+
+_DTYPES = {str(dtype): dtype for dtype in vars(torch).values() if isinstance(dtype, torch.dtype)}
+
+
+def pack(value: Any) -> tuple[bytes, list[np.ndarray]]:
+    """A description, and the tensors' bytes. Those share memory with contiguous tensors on the CPU."""
+    buffers: list[np.ndarray] = []
+
+    def describe(value: Any) -> list[Any]:
+        match value:
+            case Tensor() if hasattr(value, "__tensor_flatten__"):  # such as 8-bit moments
+                names, context = value.__tensor_flatten__()
+                inner = {name: getattr(value, name) for name in names}
+                return ["subclass", _name(type(value)), describe([inner, context, [*value.shape]])]
+            case Tensor() if value.is_sparse:
+                return ["sparse", describe([value._indices(), value._values(), [*value.shape]])]
+            case Tensor() if type(value) in (Tensor, torch.nn.Parameter) and value.layout == torch.strided:
+                buffers.append(_bytes(value.detach().cpu().resolve_conj().contiguous()))
+                return ["tensor", str(value.dtype), [*value.shape]]
+            case torch.dtype():
+                return ["dtype", str(value)]
+            case torch.device():
+                return ["device", value.type]
+            case dict():
+                return ["dict", [[describe(key), describe(each)] for key, each in value.items()]]
+            case list() | tuple():
+                return ["list" if isinstance(value, list) else "tuple", list(map(describe, value))]
+        return ["plain", value]
+
+    return plain.encode(describe(value)), buffers
+
+
+def unpack(description: bytes, fill: Callable[[np.ndarray], None]) -> Any:
+    """Undo `pack`. `fill` is called on the bytes of each new tensor, in the order that `pack` gave."""
+
+    def build(node: list[Any]) -> Any:
+        match node:
+            case ["plain", value]:
+                return value
+            case ["tensor", dtype, shape]:
+                fill(_bytes(tensor := torch.empty(shape, dtype=_DTYPES[dtype], device="cpu")))
+                return tensor
+            case ["sparse", parts]:
+                return torch.sparse_coo_tensor(*build(parts), check_invariants=True)
+            case ["subclass", name, parts]:
+                return _subclass(name).__tensor_unflatten__(*build(parts), None)
+            case ["dtype", name]:
+                return _DTYPES[name]
+            case ["device", kind]:
+                return torch.device(kind)
+            case ["dict", items]:
+                return {build(key): build(each) for key, each in items}
+            case ["list" | "tuple" as kind, items]:
+                return (list if kind == "list" else tuple)(map(build, items))
+        raise ValueError("a message holds something that is not plain data")
+
+    return build(plain.decode(description))
+
+
+def _bytes(tensor: Tensor) -> np.ndarray:
+    return tensor.as_strided((tensor.numel(),), (1,)).view(torch.uint8).numpy()
+
+
+def _name(kind: type) -> str:
+    return f"{kind.__module__}.{kind.__qualname__}"
+
+
+def _subclass(name: str) -> Any:
+    """Among the kinds of tensor that this process has loaded already. Nothing is imported."""
+    kinds: list[type] = [Tensor]
+    for kind in kinds:
+        if _name(kind) == name:
+            return kind
+        kinds += kind.__subclasses__()
+    raise ValueError(f"a message holds a {name}, which this process does not know")

@@ -1,0 +1,96 @@
+"""Checkpoints of an elastic job. Each rank stores its whole state by itself, and the newest counts.
+
+The folder holds a manifest that only names the format, and a file for each rank, whose name gives the rank,
+the step and a checksum.
+"""
+
+import hashlib
+import os
+import re
+import shutil
+import uuid
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchdec.run import manifest
+from torchdec.run.manifest import ELASTIC_VERSION, DamagedCheckpoint
+
+_NAME = re.compile(r"rank-(\d+)\.step-(\d+)\.([0-9a-f]{16})\.pt")
+
+
+def holds(folder: Path) -> bool:
+    try:
+        return "elastic" in manifest.read(folder)
+    except (OSError, ValueError):
+        return False
+
+
+def write(root: Path, rank: int, step: int, content: dict[str, Any]) -> None:
+    """A new folder appears with a whole save in it, so that a script may test whether it exists."""
+    new = not root.exists()
+    folder = root.with_name(f".{root.name}.rank-{rank}") if new else root
+    if new:
+        shutil.rmtree(folder, ignore_errors=True)
+        folder.mkdir(parents=True)
+    draft = folder / f".rank-{rank}.draft"
+    try:
+        manifest.write(draft, lambda file: torch.save(content, file))
+        if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(draft):
+            raise TypeError(f"a checkpoint holds only tensors and plain data: convert the {unsafe[0]}")
+        with draft.open("rb") as file:
+            name = f"rank-{rank}.step-{step:09}.{_digest(file)}.pt"
+        draft.replace(folder / name)
+        _mark(folder)
+        if new:
+            _publish(folder, root, name)
+    finally:
+        shutil.rmtree(folder, ignore_errors=True) if new else draft.unlink(missing_ok=True)
+    for older in root.glob(f"rank-{rank}.step-*.pt"):
+        if older.name != name:
+            older.unlink(missing_ok=True)
+
+
+def read(folder: Path, rank: int) -> tuple[int, int, dict[str, Any]]:
+    """The newest whole save on this disk, as its rank, step and content. Among equals, that of `rank`."""
+    damaged: list[str] = []
+    while True:
+        found = [match for name in os.listdir(folder) if (match := _NAME.fullmatch(name))]
+        if not (found := [match for match in found if match[0] not in damaged]):
+            raise DamagedCheckpoint(
+                f"every save in {folder} is missing or damaged: use an earlier checkpoint"
+            )
+        newest = max(found, key=lambda match: (int(match[2]), int(match[1]) == rank, match[0]))
+        try:
+            with (folder / newest[0]).open("rb") as file:
+                if _digest(file) == newest[3]:
+                    file.seek(0)
+                    if damaged:
+                        warnings.warn(f"{damaged[0]} is damaged, so {newest[0]} is loaded", stacklevel=4)
+                    return int(newest[1]), int(newest[2]), torch.load(file, "cpu", weights_only=True)
+        except FileNotFoundError:
+            if not (folder / newest[0]).is_symlink():
+                continue  # its rank has just saved again
+        damaged.append(newest[0])
+
+
+def _mark(folder: Path) -> None:
+    if not holds(folder):
+        draft = folder / f".{uuid.uuid4().hex[:8]}"
+        manifest.write_manifest(draft, {"version": ELASTIC_VERSION, "elastic": True})
+        draft.replace(folder / manifest.MANIFEST)
+        manifest.remove_files(folder, {"files": []})
+
+
+def _publish(folder: Path, root: Path, name: str) -> None:
+    try:
+        folder.rename(root)
+    except OSError:  # another rank was first
+        (folder / name).replace(root / name)
+        _mark(root)
+
+
+def _digest(file: Any) -> str:
+    return hashlib.file_digest(file, "sha256").hexdigest()[:16]
