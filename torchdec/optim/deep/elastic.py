@@ -1,7 +1,8 @@
 """`Gossip` on an elastic network: the job's clock, joining, and whom to swap with.
 
 A step adds one to the clock, and before each step the clock rises to the highest that this rank has heard
-of. So all follow the fastest rank, and a slow one skips steps.
+of. So all follow the fastest rank, and a slow one skips steps. A rank tells only the step that it has
+begun: if it told of the next as soon as `step()` returned, ranks would leapfrog through their loops' rest.
 """
 
 import time
@@ -110,6 +111,7 @@ class Member:
     def catch_up(self) -> bool:
         """Between steps. Returns whether the training goes on: it ends for all once one rank meets."""
         mesh, own = self._mesh, self._mesh.status
+        own.clock = self._gossip.steps
         if not (members := mesh.members()):
             return True
         ahead = joining.leader(members).status
@@ -138,7 +140,6 @@ class Member:
         self._pace += (min(now - mesh.stepped, 2 * self._pace + STALL) - self._pace) / 4
         listening = stalled and self._since_stall > 0  # first hear how far the others have come
         self._since_stall, mesh.stepped = 0 if stalled else self._since_stall + 1, now
-        own.clock = self._gossip.steps + 1
         if not self._checked:  # most optimizers have no state before their first step
             handover.check(self._gossip.optimizer)
             self._checked = True
