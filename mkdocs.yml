@@ -68,6 +68,7 @@ nav:
       - federated.md
       - trust.md
       - hosts.md
+      - elastic.md
   - Methods:
       - methods.md
       - graphs.md

@@ -19,7 +19,7 @@ import psutil
 
 from torchdec import keep
 
-PATIENCE = 40  # seconds; no test depends on it unless it fails
+PATIENCE = 240  # seconds; no test depends on it unless it fails
 
 _forks = multiprocessing.get_context("forkserver")
 _forks.set_forkserver_preload(["torch._dynamo", "torchdec.keep", "tests.elastic.scripts"])

@@ -63,7 +63,7 @@ def test_a_frozen_rank_is_passed_by_and_catches_up_when_it_thaws(tmp_path):
 
 
 def test_a_cut_ring_is_mended_and_tracking_forgets_the_dead(tmp_path):
-    with Job(tmp_path, "quadratic", 6, track=True) as job:
+    with Job(tmp_path, "quadratic", 6, timeout=3, track=True) as job:
         job.steps(20)
         assert job.last(2)["swaps"] == [1, 3]
         job.remove(0), job.remove(3)
@@ -117,7 +117,7 @@ def test_the_job_ends_well_around_a_rank_that_never_thaws(tmp_path):
 
 @pytest.mark.parametrize("moment", ["ended", "averaged"])
 def test_rank_0_is_killed_at_the_end_and_still_exports_the_common_mean(tmp_path, moment):
-    with Job(tmp_path, "quadratic", steps=20, hold=True) as job:
+    with Job(tmp_path, "quadratic", steps=20, timeout=20, hold=True) as job:
         job.flag("average-0")
         if moment == "averaged":
             job.flag("average")

@@ -67,6 +67,13 @@ def unpack(description: bytes, fill: Callable[[np.ndarray], None]) -> Any:
     return build(plain.decode(description))
 
 
+def copied(value: Any) -> Any:
+    """As it would arrive: on the CPU, and sharing no memory with the original."""
+    description, buffers = pack(value)
+    sources = iter(buffers)
+    return unpack(description, lambda room: np.copyto(room, next(sources)))
+
+
 def _bytes(tensor: Tensor) -> np.ndarray:
     return tensor.as_strided((tensor.numel(),), (1,)).view(torch.uint8).numpy()
 

@@ -15,20 +15,19 @@ SCHEDULED = ("lr", "momentum", "betas")  # what torch's schedulers set, often fr
 
 def give(optimizer: Optimizer) -> dict[str, Any]:
     """A copy, since the training goes on while it travels."""
-    state = optimizer.state_dict()
-    copies = tree_map_only(Tensor, lambda t: t.detach().to("cpu", copy=True), [parameters(optimizer), state])
+    own, state = parameters(optimizer), optimizer.state_dict()
     on_host = {
-        i: [key for key, value in own.items() if isinstance(value, Tensor) and value.is_cpu]
-        for i, own in state["state"].items()
-        if isinstance(own, dict) and isinstance(i, int) and not parameters(optimizer)[i].is_cpu
+        i: [key for key, value in entries.items() if isinstance(value, Tensor) and value.is_cpu]
+        for i, entries in state["state"].items()
+        if isinstance(entries, dict) and isinstance(i, int) and not own[i].is_cpu
     }
-    return {"parameters": copies[0], "optimizer": copies[1], "on_host": on_host}
+    return packing.copied({"parameters": own, "optimizer": state, "on_host": on_host})
 
 
 def check(optimizer: Optimizer) -> None:
     """Refuse now what would otherwise fail only after the first loss."""
     try:
-        packing.pack(optimizer.state_dict())
+        packing.pack([parameters(optimizer), optimizer.state_dict()])
     except TypeError as error:
         name = type(optimizer).__name__
         raise TypeError(f"{name}'s state must reach a restarted rank without pickle, and {error}") from None

@@ -1,6 +1,7 @@
 """Keeping schedulers at the step of a loop that may start late, and may skip steps."""
 
 import warnings
+from contextlib import nullcontext
 from typing import Any
 
 from torch.optim import Optimizer
@@ -53,12 +54,10 @@ class Schedulers:
         _, first, taken = self._at[id(scheduler)]
         if _position(scheduler) not in (None, taken):
             raise RuntimeError("until() steps the scheduler that it is given: remove scheduler.step()")
-        if not taken and step > first:
-            with warnings.catch_warnings(action="ignore"):  # that the optimizer has not stepped yet
+        # torch would warn a rank that starts late that its optimizer has not stepped yet.
+        with nullcontext() if taken else warnings.catch_warnings(action="ignore"):
+            for _ in range(step - first - taken):
                 scheduler.step()
-            taken = 1
-        for _ in range(step - first - taken):
-            scheduler.step()
         self._at[id(scheduler)] = scheduler, first, max(taken, step - first)
 
     def __bool__(self) -> bool:
