@@ -49,7 +49,7 @@ def test_every_import_is_declared(extra):
 
 def test_only_the_network_imports_torch_distributed():
     users = {
-        path.parent.name
+        path.relative_to(ROOT).parts[1]
         for path in SOURCES
         if re.search(r"(import|from) torch\.distributed", path.read_text())
     }
