@@ -15,7 +15,7 @@ from torch import nn
 from torch.utils.data import TensorDataset
 
 import torchdec as td
-import torchdec.optim.deep.gossip
+from torchdec.optim.deep import elastic
 
 LONG = 10**6  # steps: the test ends the loop
 
@@ -87,6 +87,7 @@ def quadratic(
 
 def mixing(wire_dtype, graph, period):
     """Nothing but swaps, of models that differ, in several dtypes and layouts."""
+    elastic.BEHIND = LONG  # on a busy machine a rank stalls, and to take a neighbour's weights moves the mean
     net = td.Network(graph, elastic=True, timeout=30)
     model = nn.Sequential(nn.Conv2d(3, 5, 2).to(memory_format=torch.channels_last), nn.Linear(7, 3).double())
     opt = td.optim.Gossip(torch.optim.SGD(model.parameters(), 0.1), net, wire_dtype=wire_dtype, period=period)
