@@ -39,6 +39,11 @@ def test_the_noise_for_a_target_just_meets_it():
     )
 
 
+def test_very_unlike_noises_compose_on_a_small_grid():
+    loud, faint = Releases(0.01, 3000.0, 10), Releases(0.01, 0.5, 10)
+    assert epsilon_of([loud, faint], 1e-5) == pytest.approx(epsilon_of([faint], 1e-5), rel=0.005)
+
+
 def test_no_release_costs_nothing_and_no_noise_everything():
     assert [epsilon_of([Releases(0.1, 0.0, times)], 1e-5) for times in (0, 1)] == [0, math.inf]
 

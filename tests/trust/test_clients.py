@@ -54,18 +54,66 @@ def test_cohorts_and_noise_follow_no_seed():
 
 
 @pytest.mark.parametrize("pause", [4, 5])
-def test_a_checkpoint_keeps_epsilon_and_a_round_under_way_and_nothing_of_the_next(pause, tmp_path):
-    options = {"clients": 0.5, "local_steps": 2, "server_optimizer": "adam", **PRIVATE}
+@pytest.mark.parametrize("rate", [0.5, 1.0])
+def test_a_checkpoint_keeps_epsilon_and_the_work_and_no_coin(rate, pause, tmp_path):
+    options = {"clients": rate, "local_steps": 2, "server_optimizer": "adam", **PRIVATE}
     first = Pushed(changes(60), **options).run(pause)
     second = Pushed(changes(60), **options).resumed_from(first, tmp_path)
-    assert second.opt.epsilon(1e-5) == epsilon_of([Releases(0.5, 2.0, 2)], 1e-5)
-    assert torch.equal(first.opt.active_nodes, second.opt.active_nodes) == (pause == 5)
+    assert second.opt.epsilon(1e-5) == epsilon_of([Releases(rate, 2.0, 2)], 1e-5)
+    assert torch.equal(first.opt.active_nodes, second.opt.active_nodes) == (rate == 1)
     answers = []
     for rig in (first, second):
         with repeatable():
             answers.append(rig.run(6 - pause).answer())
-    assert torch.equal(*answers) == (pause == 5)
-    assert second.opt.epsilon(1e-5) == epsilon_of([Releases(0.5, 2.0, 3)], 1e-5)
+    assert torch.equal(*answers) == (rate == 1)
+    assert second.opt.epsilon(1e-5) == epsilon_of([Releases(rate, 2.0, 3)], 1e-5)
+
+
+@pytest.mark.parametrize("back", ["restart", "load", "load within the round", "copy"])
+def test_no_cohort_serves_two_releases(back):
+    """Whoever was seen in one would be known to be in the other, and sampling would hide nothing."""
+    rig, cohorts = Pushed(changes(60), clients=0.5, local_steps=2, **PRIVATE), set()
+    rig.run("within" in back or back == "copy")
+    start, state = rig, rig.opt.state_dict()
+    for _ in range(3):
+        rig = copy.deepcopy(start) if back == "copy" else rig
+        cohorts.add(tuple(rig.opt.active_nodes.tolist()))
+        rig.run(2 - rig.opt.steps)
+        rig.opt.restart() if back == "restart" else rig.opt.load_state_dict(state)
+    assert len(cohorts) == 3
+
+
+def test_a_round_under_way_cannot_be_loaded_as_a_finished_one(tmp_path):
+    with pytest.raises(ValueError, match="other local_steps"):
+        Pushed(changes(), **PRIVATE).resumed_from(Pushed(changes(), local_steps=2, **PRIVATE).run(), tmp_path)
+
+
+def test_going_back_into_a_round_does_not_outrun_a_target():
+    rig = Pushed(changes(), local_steps=2, **TARGET).run(7)
+    state = rig.opt.state_dict()
+    rig.run().opt.load_state_dict(state)
+    with pytest.raises(RuntimeError, match="budget is spent"):
+        rig.run()
+
+
+def test_both_parts_of_a_complex_parameter_get_the_whole_noise():
+    moves = torch.zeros(4, 20_000, dtype=torch.complex64)
+    moves[1, 0] = math.nan
+    with repeatable(), pytest.warns(RuntimeWarning, match="client 1"):
+        noise = Pushed(moves, clip=3.0, noise=2.0).run().answer()[0]
+    assert_close(torch.view_as_real(noise).std(0), torch.full((2,), 1.5), rtol=0.02, atol=0)
+
+
+def test_a_scaler_may_not_couple_the_clients_of_a_process():
+    def step(nodes):
+        rig, scaler = Pushed(changes(nodes).float(), **PRIVATE), torch.amp.GradScaler("cpu")
+        scaler.scale(rig.x.sum()).backward()
+        scaler.step(rig.opt)
+        return rig.net.rounds
+
+    with pytest.raises(RuntimeError, match="one process for each client"):
+        step(3)
+    assert step(1) == 1
 
 
 def test_neither_a_restart_nor_an_earlier_state_nor_another_noise_takes_back_epsilon(tmp_path):
@@ -116,6 +164,7 @@ def test_a_broken_client_adds_nothing_and_is_named(bad):
     ("either with noise=", TARGET | {"noise": 1.0}, {"noise": None}),
     ("epsilon=, delta= and rounds=", {"clip": 1.0, "epsilon": 2.0}, TARGET),
     ("such as 1e-5", TARGET | {"delta": 5.0}, {"delta": 1e-5}),
+    ("at least 1e-12", TARGET | {"delta": 1e-20}, {"delta": 1e-12}),
 )
 def test_what_would_void_the_guarantee_is_refused(**options):
     answer = Pushed(changes(), **options).run().answer()

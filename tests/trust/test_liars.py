@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import partial
 
 import networkx as nx
 import numpy as np
@@ -65,6 +66,14 @@ def test_no_finite_lie_drags_a_rule_from_the_honest_rows(rule, f, lie, seed):
     assert (RULES[rule](rows[torch.randperm(len(rows), generator=generator)], f) - 1000).abs().max() < 0.2
 
 
+def test_a_complex_change_counts_as_its_two_parts():
+    pairs = changes(7, 6)
+    answer = Pushed(torch.view_as_complex(pairs.view(7, 3, 2)), tolerate=1).run().answer()[0]
+    assert_close(torch.view_as_real(answer).flatten().numpy(), BY_HAND["nnm"](pairs.numpy(), 1))
+    plain = Pushed(torch.view_as_complex(pairs.view(7, 3, 2))).run().answer()[0]
+    assert_close(torch.view_as_real(plain).flatten(), pairs.mean(0))
+
+
 def test_a_user_gives_the_rule_and_the_attack_and_only_sampled_liars_lie():
     def aggregate(rows, f):
         seen.append((rows.clone(), f))
@@ -112,7 +121,7 @@ def test_a_server_stops_at_more_broken_clients_than_it_tolerates_and_keeps_its_m
         assert Pushed(rig.moves, tolerate=2).run(2).answer().isfinite().all()
 
 
-def test_scaffold_stops_and_gossip_and_proxskip_warn_of_nan():
+def test_scaffold_stops_at_nan_and_the_methods_on_a_graph_warn():
     def step(build, graph):
         x = (net := td.Network(graph, 9)).replicate(torch.zeros(2))
         x.grad = torch.zeros(9, 2).index_fill(0, torch.tensor(4), math.nan)
@@ -122,6 +131,9 @@ def test_scaffold_stops_and_gossip_and_proxskip_warn_of_nan():
         step(lambda *given: td.optim.Scaffold(*given, lr=0.1, local_steps=1), "server")
     with pytest.warns(RuntimeWarning, match="NaN or infinity on node 4"):
         step(lambda *given: td.optim.ProxSkip(*given, lr=0.1, local_steps=1), "server")
+    for method in (td.optim.Choco, td.optim.QuasiGlobalMomentum):
+        with pytest.warns(RuntimeWarning, match=r"NaN or infinity on node 4\."):
+            step(partial(method, lr=0.1), "ring")
     for options in ({}, {"overlap": True}, {"period": 2, "stream": True}):
         with pytest.warns(RuntimeWarning, match="NaN or infinity on node"):
             step(

@@ -234,10 +234,8 @@ def backward(rig, x, y, mask, **options):
 @remedy("pass the loader's mask")
 def test_a_forgotten_mask(mended):
     x, y, mask = (rig := Records()).loader.draw()
-    try:
-        return len(backward(rig, x, y, mask if mended else None)), 3
-    finally:
-        rig.loader._poisson.waiting = None  # or other tests' batches could look like this one
+    assert len(backward(Records(), x, y, None)) == 3  # on another network the batch is taken for its own
+    return len(backward(rig, x, y, mask if mended else None)), 3
 
 
 @remedy("pass it as it came")
@@ -268,14 +266,56 @@ def test_batches_that_went_round_it(mended):
     return rig.loader.epsilon(1e-5), math.inf
 
 
+@remedy("keep one loader")
+def test_a_new_loader_that_would_count_from_0(mended):
+    rig = Records().train(2)
+    if not mended:
+        rig.loader = Records().loader
+    return rig.train(1).loader.epsilon(1e-5), epsilon_of([Releases(0.5, 2.0, 3)], 1e-5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_checkpoint_without_the_count_draws_a_warning(tmp_path):
+    rig = Records().train(2)
+    with pytest.warns(UserWarning, match="as loader=loader"):
+        td.save(tmp_path, rig.net, model=rig.model, opt=rig.opt)
+    td.save(tmp_path, rig.net, model=rig.model)  # from which nobody resumes
+    td.save(tmp_path, rig.net, **rig.parts)
+    rig.loader = td.data.NodeLoader(dataset(), rig.net, 5, partition=rig.loader.shards, poisson=True)
+    td.load(tmp_path, rig.net, loader=rig.loader)
+    assert rig.train(1).loader.epsilon(1e-5) == epsilon_of([Releases(0.5, 2.0, 3)], 1e-5)
+
+
+def test_an_edited_mask_cannot_make_the_padding_count():
+    def gradients(edit):
+        with repeatable():
+            x, y, mask = (rig := Records()).loader.draw()
+        assert not mask.all()
+        backward(rig, x, y, mask.fill_(True) if edit else mask, noise=0.0)
+        return [p.grad for p in rig.model.parameters()]
+
+    assert_close(gradients(True), gradients(False))
+
+
+@remedy("give each row to one node")
+def test_one_dataset_at_several_nodes(mended):
+    datasets = [dataset(), dataset(30)] if mended else [dataset()] * 2
+    return td.data.NodeLoader(datasets, td.Network("ring", 2), poisson=True).epsilon(1e-5), 0.0
+
+
 @table(
     ("with poisson=True", {}, {"poisson": True}),
+    (
+        "each row to one node",
+        {"poisson": True, "partition": [[0, 1], [1, 2], [3]]},
+        {"partition": [[0], [1], [3]]},
+    ),
     ("leave out shuffle=False", {"poisson": True, "shuffle": False}, {"shuffle": None}),
     ("batch_size as a number", {"poisson": True, "batch_size": lambda _: 3}, {"batch_size": 3}),
     ("stack=True", {"poisson": True, "collate_fn": torch.utils.data.default_collate}, {"stack": True}),
 )
 def test_a_loader_that_the_accountant_does_not_describe(**options):
-    loader = td.data.NodeLoader(dataset(), td.Network("ring", 3), **options)
+    loader = td.data.NodeLoader(dataset(), td.Network("ring", 3), **{"batch_size": 1} | options)
     return (loader.epsilon(1e-5), len(loader.draw())), (0.0, 3)
 
 

@@ -1,5 +1,7 @@
 """Privacy and liars from `torchdec run` and `td.train`."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -11,7 +13,7 @@ from tests.commands import invoke, refusal
 from tests.remedies.advice import table
 from tests.trust.rigs import recorded, repeatable
 from torchdec.data.shards import Batch, Shards
-from torchdec.run.config import Config
+from torchdec.run.config import Config, load_config
 from torchdec.run.job import Trial
 from torchdec.run.setting import Given, prepare
 from torchdec.trust.accountant import Releases, epsilon_of
@@ -98,17 +100,46 @@ def test_the_command_meets_a_target_and_a_resumed_run_keeps_count(unit, in_empty
     assert "would miss" in refusal(*command, "--rounds", 5, "--resume")
     settings = RECORDS | {"privacy": unit, "out": "own"}
     train(**settings, steps=15)
-    assert (
-        train(**settings, resume=True).summary["privacy"]
-        == train(**settings | {"out": None}).summary["privacy"]
-    )
+    resumed, unbroken = train(**settings, resume=True), train(**settings | {"out": None})
+    assert resumed.summary["privacy"] == unbroken.summary["privacy"]
+    assert "resumed from step 15: ε leaves out any later steps that a crash has lost" in resumed.notes
+
+
+@pytest.mark.parametrize("holdout", [None, 0.25])
+@pytest.mark.parametrize("folder", [False, True])
+def test_one_rows_target_moves_no_other_row(folder, holdout, tmp_path):
+    def dealt(targets):
+        rows = np.c_[X, targets]
+        for node, part in enumerate(np.split(rows, 4) if folder else [rows]):
+            np.savetxt(tmp_path / f"{node}.csv", part, delimiter=",", header="a,b,c,d,y", comments="")
+        data = str(tmp_path if folder else tmp_path / "0.csv")
+        return prepare(Config(data=data, scale="none", holdout=holdout, **RECORDS)).data.shards.features
+
+    assert np.array_equal(dealt(Y), dealt(np.r_[1 - Y[0], Y[1:]]))
+
+
+def test_a_stored_config_deals_as_its_run_did_and_a_partition_by_target_is_named(
+    in_empty_folder, monkeypatch
+):
+    monkeypatch.setattr("torchdec.run.plots.convergence", lambda *_: None)
+    blind = train(**RECORDS, partition=None, steps=1, out="out").summary["privacy"]["not_covered"]
+    assert load_config(Path("out/config.toml")).partition == "iid"
+    by_label = train(**RECORDS, partition="label", steps=1).summary["privacy"]["not_covered"]
+    assert by_label == [*blind, "the dealing of rows by their targets"]
+
+
+def test_the_least_noise_still_gives_a_statement():
+    result = train(**RECORDS | {"noise": 0.1, "privacy_delta": 1e-12})
+    assert 1000 < result.summary["privacy"]["epsilon"] < 2000 and "ε = 1" in result.notes[-2]
 
 
 @pytest.mark.parametrize("graph", ["server", "exponential"])
 def test_a_run_survives_liars_only_with_a_defence(graph):
     settings = {"graph": graph, "liars": (0,), "attack": "nan"}
     with recorded():
-        assert train(**settings, tolerate=1).summary["accuracy"] > 0.9
+        defended = train(**settings, tolerate=1)
+        assert defended.summary["accuracy"] > 0.9 and "the attack nan comes from node 0" in defended.notes
+        assert any("against up to 1 liar" in note for note in defended.notes)
         with pytest.raises(FloatingPointError, match="defend it with tolerate=1"):
             train(**settings)
         compared = td.compare(
@@ -128,6 +159,8 @@ def test_the_command_takes_liars_between_commas(in_empty_folder):
     ("`privacy_epsilon`", RECORDS | {"epsilon": 2.0}, {"epsilon": None}),
     ("leave out `tol`", RECORDS | {"tol": 0.1}, {"tol": None}),
     ("leave out `oracle`", RECORDS | {"oracle": "two-point"}, {"oracle": None}),
+    ("and `batch_policy`", CLIENTS | {"batch_policy": "geometric"}, {"batch_policy": None}),
+    ("`privacy_delta` is 1e-30", RECORDS | {"privacy_delta": 1e-30}, {"privacy_delta": 1e-12}),
     ("leave it out, or use", CLIENTS | {"tolerate": 1}, {"tolerate": None}, {"privacy": "records"}),
     ("use Gossip", RECORDS | {"method": "NIDS"}, {"method": "Gossip"}),
     ("use FedAvg", CLIENTS | {"method": "Scaffold"}, {"method": "FedAvg"}),

@@ -1,11 +1,12 @@
 """The command line: argument parsing and printing only. Commands import torch when they run."""
 
+import warnings
 from typing import Annotated
 
 import typer
 
 from torchdec import __version__
-from torchdec.cli import barycenter, doctor, inspection, predict, training
+from torchdec.cli import barycenter, console, doctor, inspection, predict, training
 
 app = typer.Typer(
     help="Decentralized and federated training, simulated or under torchrun.",
@@ -42,4 +43,5 @@ def _options(
 
 
 def main() -> None:
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {console.plain(message)}\n"
     app(prog_name="torchdec")

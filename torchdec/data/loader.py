@@ -90,6 +90,8 @@ class NodeLoader:
                 self.shards = self._deal(partition, alpha, targets)
             else:
                 self._check_own(own, partition)
+            if poisson:
+                _check_disjoint(np.concatenate(self.shards) if own is None else list(map(id, own)))
         self._first_row = 0  # of those that this process can read
         if own is not None:
             self.shards = self._own_shards([len(part) for part in own])
@@ -295,3 +297,11 @@ class NodeLoader:
                 "take full gradients from td.problems"
             )
         return size
+
+
+def _check_disjoint(dealt: ArrayLike) -> None:
+    if np.unique(dealt).size < np.size(dealt):
+        raise ValueError(
+            "some rows are dealt more than once, and would spend more than one node's ε: with poisson=True "
+            "give each row to one node"
+        )

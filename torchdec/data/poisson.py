@@ -30,15 +30,17 @@ class PoissonBatches:
     """
 
     def __init__(self, net: Network, sizes: np.ndarray, batch_size: int) -> None:
-        self._net, self._here = net, slice(net.local_nodes.start, net.local_nodes.stop)
-        self._sizes, self._batch_size, self.rates = (
-            sizes[self._here],
-            batch_size,
-            np.minimum(1, batch_size / sizes),
-        )
+        self.net, self._here = net, slice(net.local_nodes.start, net.local_nodes.stop)
+        self._sizes, self._batch_size = sizes[self._here], batch_size
+        self.rates = np.minimum(1, batch_size / sizes)
         self._spent: dict[float, np.ndarray] = {}  # by noise, each local node's count of noised batches
-        self.local_nodes, self.unused = net.local_nodes, 0
         self.waiting: Sample | None = None
+        self.unused = 0
+
+    @property
+    def steps(self) -> int:
+        """The noised batches of all local nodes together."""
+        return sum(int(counts.sum()) for counts in self._spent.values())
 
     def draw(self, rows: np.ndarray) -> "Sample":
         """For the local nodes at `rows`. It draws the gaps between members, so as to cost little."""
@@ -67,9 +69,9 @@ class PoissonBatches:
     def epsilon(self, delta: float) -> float:
         """Of the node that has spent most. Every rank must call this."""
         check_delta(delta)
-        ranks = self._net.transport.gather_objects(self._spent)
+        ranks = self.net.transport.gather_objects(self._spent)
         noises = sorted({noise for own in ranks for noise in own})
-        parts = list(zip(ranks, self._net.placement.counts, strict=True))
+        parts = list(zip(ranks, self.net.placement.counts, strict=True))
         counts = [np.concatenate([own.get(noise, np.zeros(k)) for own, k in parts]) for noise in noises]
         table, worst = np.unique(np.stack([self.rates, *counts], 1), axis=0), 0.0
         while len(table):  # ε grows with the rate and with each count, so most nodes need no accounting

@@ -1,16 +1,19 @@
 """`td.private_backward`: the gradient of DP-SGD for every node."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from torchdec.data.poisson import Sample, noised, samples, sources
+from torchdec.data.poisson import PoissonBatches, Sample, noised, samples, sources
 from torchdec.network import marks
 from torchdec.network.buffers import is_norm
+from torchdec.network.network import Network
 from torchdec.network.selection import Nodes, local_rows
 from torchdec.network.stacked import is_sharded
 from torchdec.nn import containers, mapping, strategy
@@ -19,7 +22,10 @@ from torchdec.nn.clipped import ClippedSums, Loss
 from torchdec.nn.replicas import Replicas
 from torchdec.optim.federated.chosen import sparse_rows
 from torchdec.optim.local import node_rows, serve_bare_optimizers
+from torchdec.trust import with_opacus
 from torchdec.trust.accountant import Budget
+
+_counted_by: WeakKeyDictionary[nn.Module, PoissonBatches] = WeakKeyDictionary()  # a model's last steps
 
 
 def private_backward(
@@ -63,25 +69,22 @@ def private_backward(
     args, kwargs = ((), dict(x)) if isinstance(x, Mapping) else (x if isinstance(x, tuple) else (x,), {})
     args, kwargs, y = containers.opened((args, kwargs, y), containers.is_mapping)
     shape = _shape_of((args, kwargs, y, mask))
-    sample = _sample_of(mask, shape)
+    sample = _sample_of(mask, shape, model)
     if sample is None and epsilon is not None:
         raise ValueError("a target epsilon needs the mask of a NodeLoader(..., poisson=True): pass it")
     rate = float(sample.source.rates.max()) if sample else 1.0
     budget = Budget.checked(clip, noise, epsilon, delta, ("steps", steps), rate)
-    rows = torch.as_tensor(sample.rows) if sample else local_rows(nodes, local)
-    if sample and len(sample.source.local_nodes) != len(local):
-        raise ValueError(
-            "the loader has other nodes than the model: use td.Replicas(model, net), on its network"
-        )
-    if sample and nodes is not None and not torch.equal(rows, local_rows(nodes, sample.source.local_nodes)):
-        raise ValueError("this batch was drawn for other nodes: leave out nodes=")
+    rows = _rows_of(sample, nodes, local)
     mapping.check_node_axis(mapping.per_node_leaves((args, kwargs, y)), len(rows))
     trained = _trained(module)
     mask = (torch.ones(shape, dtype=torch.bool) if mask is None else mask).to(trained[0].device)
+    if sample:  # its padding repeats a row, which must not count twice even if the mask has been edited
+        mask = mask & torch.as_tensor(sample.joined, device=mask.device)
     if isinstance(model, Replicas):
         marks.note_computing(model.net, len(rows))
         model.seeds.advance(rows)
     if sample:
+        _warn_of_other_loader(model, sample.source)
         sample.spend(budget)
     if not len(rows):
         return trained[0].new_zeros(0)
@@ -101,8 +104,52 @@ def private_backward(
     return losses.where(mask, 0).sum(1) / mask.sum(1).clamp(min=1)
 
 
-def _sample_of(mask: Tensor | None, shape: tuple[int, ...]) -> Sample | None:
-    waiting = (source.waiting for source in sources)
+def warn_if_count_is_missing(net: Network, parts: Iterable[Any]) -> None:
+    """For the `parts` of a checkpoint from which training could go on."""
+    parts = list(parts)
+    optimizers = [part for part in parts if isinstance(part, torch.optim.Optimizer)]
+    saved = [getattr(part, "_poisson", None) for part in parts]
+    if optimizers and any(each.net is net and each.steps and each not in saved for each in sources):
+        holder = "the NodeLoader too, as loader=loader"
+    elif any(map(with_opacus.holds, optimizers)) and not any(hasattr(part, "get_epsilon") for part in parts):
+        holder = "Opacus's accountant too, as accountant=engine.accountant"
+    else:
+        return
+    warnings.warn(
+        f"a run that resumes from this checkpoint would count ε from 0: save {holder}", stacklevel=3
+    )
+
+
+def _warn_of_other_loader(model: nn.Module, source: PoissonBatches) -> None:
+    earlier, _counted_by[model] = _counted_by.get(model, source), source
+    if earlier is not source and earlier.steps > source.steps:
+        warnings.warn(
+            "this loader's ε leaves out the steps that the model took with another one: if they share rows, "
+            "keep one loader for the whole run",
+            stacklevel=3,
+        )
+
+
+def _rows_of(sample: Sample | None, nodes: Nodes | None, local: range) -> Tensor:
+    """Those of the model's `local` nodes that the batch is for, numbered from 0."""
+    if sample is None:
+        return local_rows(nodes, local)
+    rows, drawn_for = torch.as_tensor(sample.rows), sample.source.net.local_nodes
+    if len(drawn_for) != len(local):
+        raise ValueError(
+            "the loader has other nodes than the model: use td.Replicas(model, net), on its network"
+        )
+    if nodes is not None and not torch.equal(rows, local_rows(nodes, drawn_for)):
+        raise ValueError("this batch was drawn for other nodes: leave out nodes=")
+    return rows
+
+
+def _feeds(source: PoissonBatches, model: nn.Module) -> bool:
+    return source.net is model.net if isinstance(model, Replicas) else len(source.net.local_nodes) == 1
+
+
+def _sample_of(mask: Tensor | None, shape: tuple[int, ...], model: nn.Module) -> Sample | None:
+    waiting = (source.waiting for source in sources if _feeds(source, model))
     if mask is None and any(sample and sample.joined.shape == shape for sample in waiting):
         raise ValueError("the padding of a Poisson batch would count as rows: pass the loader's mask after y")
     if mask is not None and not (isinstance(mask, Tensor) and mask in samples):

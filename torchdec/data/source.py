@@ -43,6 +43,7 @@ class Data:
     test: tuple[Any, np.ndarray] | None = None  # features without the constant one, and targets
     held_out: list[int] | None = None  # how many of the `test` rows each local node has given up
     sites: list[str] = field(default_factory=list)  # the name of each node's holder, if they have names
+    scheme: str | None = None  # that dealt the rows, unless they came with their holders
     centring: Centring | None = None  # that the shards have undergone
 
     def on(self, net: Network) -> "Data":
@@ -62,12 +63,14 @@ class Request:
     targets: Any = None  # a value for each row, in place of a column that `choices` names
     test: Any = None  # a path, a table, or a pair of features and targets
     root: str = "datasets"  # of torchvision's files
-    partition: str | None = None  # by default "label", or for a folder its files
+    partition: str | None = None  # by default the holders that the data has, or else `scheme`
+    scheme: str = "label"
     alpha: float = 0.5
     nodes: int | None = None  # that the user asks for
     constant: bool = False  # whether to add a feature of ones
     scored: bool = True  # whether the model predicts, and so has a use for a data set's own test rows
     holdout: float | None = None  # the share of each node's rows that is scored in place of `test`
+    stratified: bool = True  # whether the rows that are held out spread evenly over the targets
     hidden: int = 0  # the model's units between the features and the outputs
 
 
@@ -78,7 +81,7 @@ class Source:
 
     def __init__(self, request: Request) -> None:
         self.request, data, choices = request, request.data, request.choices
-        self._partition: Any = "label" if request.partition is None else request.partition
+        self._partition: Any = request.scheme if request.partition is None else request.partition
         scheme, _, holder = (part.strip() for part in self._partition.partition(":"))
         if not (scheme == "column" and holder):
             one_of("partition", self._partition, (*partitions.SCHEMES, "column:NAME"))
@@ -125,8 +128,8 @@ class Source:
         if not files and transport.ranks > 1:  # each rank cuts its own copy, so the copies must be alike
             shape = tables[0].rows, len(self._schema.features)
             transport.agree({"the data's shape": shape, "the data's checksum": tables[0].checksum()})
-        if not (files or self._sites.names):
-            notes.append(f"partition: {self._partition}" + _PARTITIONS.get(str(self._partition), ""))
+        if scheme := None if files or self._sites.names else str(self._partition):
+            notes.append(f"partition: {scheme}" + _PARTITIONS.get(scheme, ""))
         held, held_out = list[Table](), None
         if self.request.holdout:
             tables, held, held_out = self._hold_out(tables, self.request.holdout, net)
@@ -151,9 +154,8 @@ class Source:
             _stack(blocks), targets, net, partition=self._partition, alpha=self.request.alpha, sizes=sizes
         )
         shards.known_classes = len(classes or ())
-        return Data(
-            shards, width, classes, rules.image_shape, notes, rules, scored, held_out, self._sites.names
-        )
+        described = rules.image_shape, notes, rules, scored, held_out, self._sites.names, scheme
+        return Data(shards, width, classes, *described)
 
     def _study(self, tables: list[Table], transport: Transport | None) -> list[Table]:
         """Decide how columns are read and what is predicted, and keep the rows that are examples."""
@@ -172,11 +174,12 @@ class Source:
 
     def _hold_out(self, tables: list[Table], share: float, net: Network) -> holdout.Split:
         targets = [self._target.encode(self._schema.target_of(table), []) for table in tables]
+        strata = targets if self.request.stratified else [np.zeros(len(own)) for own in targets]
         if self._sites.files:
-            return holdout.of_files(tables, targets, share, net)
+            return holdout.of_files(tables, strata, share, net)
         alpha = self.request.alpha
         parts = partitions.partition(targets[0], net.nodes, self._partition, alpha=alpha, seed=net.seed)
-        self._partition, split = holdout.of_table(tables[0], targets[0], parts, share, net)
+        self._partition, split = holdout.of_table(tables[0], strata[0], parts, share, net)
         return split
 
     def _encode_test(self, table: Table, rules: Preprocessing) -> tuple[Any, np.ndarray]:

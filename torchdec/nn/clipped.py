@@ -36,7 +36,7 @@ class ClippedSums:
         clip: float,
     ) -> None:
         self._binding, self._loss, self._clip = binding, loss, clip
-        self._tensors = tuple(p.detach() for p in parameters), tuple(buffers)
+        self._parameters, self._buffers = tuple(p.detach() for p in parameters), tuple(buffers)
         self._trained = [i for i, p in enumerate(binding.parameters) if p.requires_grad]
 
     def __call__(self, args: tuple[Any, ...], kwargs: dict[str, Any], targets: Any, mask: Tensor) -> Sums:
@@ -56,7 +56,7 @@ class ClippedSums:
     @torch.enable_grad()
     def _of_perceptron(self, x: Tensor, targets: Any, mask: Tensor) -> Sums:
         """A row's gradient of a linear layer is an outer product, whose norm is known without forming it."""
-        own = dict(zip(self._binding.parameters, self._tensors[0], strict=True))
+        own = dict(zip(self._binding.parameters, self._parameters, strict=True))
         layers: list[Any] = []
         inputs, outputs = [], []
         for layer in perceptron.layers_of(self._binding.module):
@@ -65,14 +65,14 @@ class ClippedSums:
                 continue
             inputs.append(x.detach())
             x = perceptron.forward(layer, x, lambda p: own[p] if p in own else shared.plain(p)[: len(mask)])
-            layers.append(layer), outputs.append(x.requires_grad_())  # type: ignore[func-returns-value]
+            layers.append(layer)
+            outputs.append(x.requires_grad_())
         single = tree_map_only(Tensor, lambda t: t.flatten(0, 1)[:, None], (x, targets))
         losses = per_node(self._loss)(*single).reshape(*mask.shape, -1).sum(2)
-        wide = torch.promote_types(self._tensors[0][0].dtype, torch.float32)
+        wide = torch.promote_types(self._parameters[0].dtype, torch.float32)
         factors: dict[Tensor, tuple[Tensor, Tensor]] = {}  # a parameter's gradient is their outer product
-        for layer, below, slope in zip(
-            layers, inputs, torch.autograd.grad(losses.sum(), outputs), strict=True
-        ):
+        slopes = torch.autograd.grad(losses.sum(), outputs)
+        for layer, below, slope in zip(layers, inputs, slopes, strict=True):
             factors[layer.weight] = slope.to(wide), below.to(wide)
             factors[layer.bias] = slope.to(wide), torch.ones_like(below[..., :1], dtype=wide)
         pairs = [factors[self._binding.parameters[i]] for i in self._trained]
@@ -80,20 +80,19 @@ class ClippedSums:
         weights, clean = self._weights(norms, mask)
         with torch.autocast(x.device.type, enabled=False):
             sums = [(clean(left) * weights[..., None]).mT @ clean(right) for left, right in pairs]
-        return [
-            s.view_as(self._tensors[0][i]) for s, i in zip(sums, self._trained, strict=True)
-        ], losses.detach()
+        shaped = [total.view_as(self._parameters[i]) for total, i in zip(sums, self._trained, strict=True)]
+        return shaped, losses.detach()
 
     def _in_chunks(self, gradients: Callable[[Any, Any], Sums], batch: Any, mask: Tensor, most: int) -> Sums:
         """With `gradients` for at most so many nodes, and for few enough rows, at a time."""
-        trained = [self._tensors[0][i] for i in self._trained]
+        trained = [self._parameters[i] for i in self._trained]
         rows = max(1, ENTRIES_AT_ONCE // sum(p[0].numel() for p in trained))
         nodes = min(most, max(1, rows // mask.shape[1]))
         sums = [p.new_zeros(p.shape, dtype=torch.promote_types(p.dtype, torch.float32)) for p in trained]
-        losses = sums[0].new_zeros(mask.shape)
+        losses, tensors = sums[0].new_zeros(mask.shape), (self._parameters, self._buffers)
         for some in (slice(i, i + nodes) for i in range(0, len(mask), nodes)):
             for where in ((some, slice(j, j + rows)) for j in range(0, mask.shape[1], rows)):
-                grads, losses[where] = gradients(_at(self._tensors, some), _at(batch, where))
+                grads, losses[where] = gradients(_at(tensors, some), _at(batch, where))
                 flat = [g.reshape(*g.shape[:2], -1).to(s.dtype) for g, s in zip(grads, sums, strict=True)]
                 norms = torch.stack([g.norm(dim=2) for g in flat]).norm(dim=0)
                 weights, clean = self._weights(norms, mask[where])

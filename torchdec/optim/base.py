@@ -15,6 +15,7 @@ from torchdec.optim.flat import Flat, adopt
 from torchdec.optim.hosting import uncompiled
 from torchdec.optim.stateful import State, Stateful, check_state
 from torchdec.optim.watching import Trainable
+from torchdec.trust.finite import NanAlarm
 
 Params = ParamsT
 
@@ -67,6 +68,7 @@ class Method(Stateful):
     _group_options: ClassVar[tuple[str, ...]] = ()
     _traits: ClassVar[dict[str, Any]]
     _trainable = Trainable(())  # for one that was pickled without
+    _nan_alarm: NanAlarm | None = None
 
     def __init_subclass__(cls, **traits: Any) -> None:
         super().__init_subclass__()
@@ -175,6 +177,12 @@ class Method(Stateful):
             raise ValueError(f"{type(self).__name__} uses a step size, but has none: pass lr=")
         rates = {float(group["lr"]) for group in self.param_groups}
         return rates.pop() if len(rates) == 1 else self._per_column("lr")
+
+    def _warn_of_nan(self, x: Tensor) -> None:
+        """For a method that trains models: call it before `x` is sent, so that it names the node at fault."""
+        if self._nan_alarm is None:
+            self._nan_alarm = NanAlarm(self.net.local_nodes, "Check the data and the step size there")
+        self._nan_alarm.look([x])
 
     def _per_column(self, option: str) -> Tensor:
         """A group option as a (d,) tensor, 0 where a group lacks it."""

@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchdec.data.private import warn_if_count_is_missing
 from torchdec.network.network import Network
 from torchdec.run import manifest, solo, subgroups
 from torchdec.run import parts as stored_parts
@@ -31,6 +32,7 @@ def save(path: str | os.PathLike[str], net: Network, **parts: Any) -> None:
     for no other.
     """
     root, transport = Path(path), net.transport
+    warn_if_count_is_missing(net, parts.values())
     if transport.elastic:
         _save_alone(root, net, parts)
         return

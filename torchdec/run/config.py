@@ -143,7 +143,8 @@ class Config(BaseModel):
         None
     )
     privacy_delta: Annotated[
-        float | None, _key("Trust", "δ. Default: 1e-5, or less for over 10,000 rows or clients.", gt=0, lt=1)
+        float | None,
+        _key("Trust", "δ. Default: 1e-5, or less for over 10,000 rows or clients.", ge=1e-12, lt=1),
     ] = None
     tolerate: Annotated[
         int | None, _key("Trust", "How many may lie, of a round's clients or a node's neighbours.", ge=0)

@@ -79,7 +79,7 @@ class Trial:
             **({"function_values": oracle.function_values} if oracle.estimates else {}),
             "seconds": self.training.seconds,
             **{name: score for name, score in self._scores.items() if name not in last},
-            **trust.spent(self.plan.config, self.plan.method, oracle),
+            **trust.spent(self.plan.config, self.plan.method, oracle, data.scheme if data else None),
         }
 
 

@@ -140,7 +140,7 @@ class Clients(Oracle):
 
     def _query(self, method: Any) -> None:
         problem, shards, x = self.problem, self.problem.shards, self.problem.x.detach()
-        nodes, policy = method.active_nodes - problem.net.local_nodes.start, self.batches.policy
+        nodes, policy = self._active(method), self.batches.policy
         size = min(policy(self.steps), shards.rows) if policy else shards.rows
         batch, everyone = shards.sample(self.steps, size), len(nodes) == len(x)
         if everyone:
@@ -150,13 +150,23 @@ class Clients(Oracle):
             grad = problem.gradient(x, batch[nodes] if batch else shards.whole(nodes)) if len(nodes) else x
         if self.row.oracle == "optimizer" and shards.sizes.min() < shards.sizes.max():
             grad = torch.lerp(problem.l2 * x, grad, 1 / shards.shares[nodes, None].to(x))
-        problem.x.grad = grad if everyone else sparse_rows(grad, nodes, problem.x)
-        share = method.clients / problem.net.nodes  # the counts are means over the draws of clients
+        self._hand_over(method, grad, nodes, shards.mean_batch(size))
+
+    def _active(self, method: Any) -> Tensor:
+        """The local nodes that take this step, numbered from 0."""
+        local = self.problem.net.local_nodes
+        return method.active_nodes - local.start if self.row.clients else torch.arange(len(local))
+
+    def _hand_over(self, method: Any, grad: Tensor, nodes: Tensor, rows: float) -> None:
+        """Set the gradients of those `nodes`, and count them as a mean over the draws of clients."""
+        x = self.problem.x
+        x.grad = grad if len(nodes) == len(x) else sparse_rows(grad, nodes, x)
+        share = method.clients / self.problem.net.nodes if self.row.clients else 1
         self.oracle_calls = math.ceil(round((self.steps + 1) * share, 6))
-        self.samples += share * shards.mean_batch(size)
+        self.samples += share * rows
 
 
-class Records(Oracle):
+class Records(Clients):
     """DP-SGD's gradients, for all nodes or for the sampled clients, weighted as by `Oracle` and `Clients`."""
 
     def __init__(self, problem: Any, row: Row, batches: Batches, config: Config) -> None:
@@ -182,9 +192,7 @@ class Records(Oracle):
 
     def _query(self, method: Any) -> None:
         problem, shards, x = self.problem, self.problem.shards, self.problem.x.detach()
-        nodes = (
-            method.active_nodes - problem.net.local_nodes.start if self.row.clients else torch.arange(len(x))
-        )
+        nodes = self._active(method)
         sample, grad = self._sampler.draw(nodes.numpy()), x[nodes]
         sample.spend(self.budget)
         if len(nodes):
@@ -194,10 +202,7 @@ class Records(Oracle):
             )
             sizes = sample.expected if self.row.clients else sample.expected / shards.shares[nodes]
             grad = noised(sums, self.budget, sizes).add_(grad, alpha=problem.l2)
-        problem.x.grad = grad if len(nodes) == len(x) else sparse_rows(grad, nodes, problem.x)
-        share = method.clients / problem.net.nodes if self.row.clients else 1
-        self.oracle_calls = math.ceil(round((self.steps + 1) * share, 6))
-        self.samples += share * self.mean_batch
+        self._hand_over(method, grad, nodes, self.mean_batch)
 
 
 class Closure(Oracle):

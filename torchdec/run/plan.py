@@ -45,6 +45,7 @@ def resolve(config: Config, problem: Problem, row: Row) -> Plan:
     method = build_method(config, problem, row, oracle, notes)
     falling_lr = _fit_step_to_noise(config, row, method, oracle, notes)
     notes += [method.disclosure] if row.line_search else []
+    notes += trust.notes(config, row)
     budget = method.budget if row.budget else None
     if budget and row.nonsmooth:
         early = ", but --steps ends it early" * ((config.steps or math.inf) < method.planned_steps)

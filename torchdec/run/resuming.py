@@ -98,7 +98,8 @@ class Checkpoints:
                 notes.append(
                     f"it began with a plan for {budget:,} rounds, so it differs from an unbroken run"
                 )
-            return [*notes, f"resumed from step {self.plan.oracle.steps:,}"]
+            lost = ": ε leaves out any later steps that a crash has lost" * bool(self.plan.config.privacy)
+            return [*notes, f"resumed from step {self.plan.oracle.steps:,}{lost}"]
         if damage:
             raise ValueError(
                 f"every checkpoint in {self.folder} is damaged: {damage}. Or start again with --overwrite"

@@ -43,7 +43,9 @@ class Setting:
     data: Data | None
 
     def settle(self, config: Config) -> Config:
-        """With the model that the target has decided on."""
+        """With the model that the target has decided on, and the partition that dealt the rows."""
+        if self.data and self.data.scheme:
+            config = config.model_copy(update={"partition": self.data.scheme})
         if config.model != "auto":
             return config
         return config.model_copy(update={"model": "logistic" if self.data and self.data.classes else "ridge"})
@@ -129,11 +131,14 @@ def _request(config: Config, given: Given) -> Request:
         test=(config.test or None) if given.test is None else given.test,
         root=config.data_root,
         partition=None if config.partition == Config.model_fields["partition"].default else config.partition,
+        scheme=trust.default_partition(config),
         alpha=config.alpha,
         nodes=config.nodes,
         constant=config.intercept and model.family == "linear",
         scored=model.predicts,
         holdout=config.holdout,
+        stratified=config.privacy
+        != "records",  # or one row's target would decide which others are trained on
         hidden=HIDDEN * (config.model == "mlp"),
     )
 

@@ -4,10 +4,13 @@ import inspect
 import math
 from typing import Any
 
+import numpy as np
+
 from torchdec.optim.row import NEURAL_SGD_LR, Row
 from torchdec.problems.base import Problem
 from torchdec.run.config import Config
 from torchdec.trust import accountant
+from torchdec.trust.finite import naming
 
 PRIVATE_STEPS = 1000  # unless the user gives --steps or --rounds
 _PRIVACY = ("clip", "noise", "privacy_epsilon", "privacy_delta")
@@ -15,8 +18,8 @@ _LYING = ("tolerate", "aggregate", "liars", "attack")
 _NOT_OPTIONS = {name: name for name in (*_LYING, "clip", "noise", "rounds")}
 _NOT_OPTIONS |= {"epsilon": "privacy_epsilon", "delta": "privacy_delta"}
 
-_ALWAYS_BARE = ["preprocessing statistics", "row counts", "logged losses and scores", "buffers"]
-NOT_COVERED = {"records": _ALWAYS_BARE, "clients": [*_ALWAYS_BARE, "checkpoints"]}
+NOT_COVERED = ("preprocessing statistics", "row counts", "logged losses and scores", "buffers", "checkpoints")
+_BY_TARGET = ("label", "dirichlet")  # partitions in which one row's target moves other rows to other nodes
 NO_METHOD = (
     "no method suits these settings. Privacy and liars need a smooth loss, no --l1, and balanced weights; "
     "--privacy clients and --aggregate also need --graph server"
@@ -33,6 +36,11 @@ def with_graph(config: Config, row: Row | None) -> Config:
     if row is None and served and "graph" not in config.model_fields_set:
         return config.model_copy(update={"graph": "server"})
     return config
+
+
+def default_partition(config: Config) -> str:
+    blind = config.privacy == "records" and "partition" not in config.model_fields_set
+    return "iid" if blind else Config.model_fields["partition"].default
 
 
 def objection(config: Config, row: Row) -> str | None:
@@ -59,11 +67,10 @@ def check(config: Config) -> None:
         raise ValueError("--privacy needs --clip, and one of --noise and --privacy-epsilon")
     if config.tol not in (0, Config.model_fields["tol"].default):
         raise ValueError("when a run stops would tell of the data, and void --privacy: leave out --tol")
-    if config.privacy == "records" and (
-        config.oracle not in (None, "gradient") or config.batch_policy != "constant"
-    ):
+    if config.oracle not in (None, "gradient") or config.batch_policy != "constant":
         raise ValueError(
-            "--privacy records clips gradients at one batch size: leave out --oracle and --batch-policy"
+            "--privacy needs gradients at one batch size, which no data has decided: leave out --oracle and "
+            "--batch-policy"
         )
     for name in _given(config, _LYING) if config.privacy == "clients" else ():
         raise ValueError(f"--{name} would void --privacy clients: leave it out, or use --privacy records")
@@ -112,18 +119,36 @@ def blind_lr(config: Config, problem: Any, oracle: Any) -> float:
     return 1 / (config.clip * max(2, walk * (2 if problem.linear else 10)) + problem.l2)
 
 
-def spent(config: Config, method: Any, oracle: Any) -> dict[str, Any]:
-    """The summary's field, for a planned config. Every rank must call this."""
+def notes(config: Config, row: Row) -> list[str]:
+    """What the summary says of liars and of the defence."""
+    lines = []
+    if config.tolerate is not None:
+        rule, among = (
+            (config.aggregate or "nnm", "a round's clients")
+            if row.clients
+            else ("clipping", "a node's neighbours")
+        )
+        lines.append(f"defends by {rule} against up to {config.tolerate} liar(s) among {among}")
+    if config.liars:
+        lines.append(f"the attack {config.attack} comes from {naming('node', config.liars)}")
+    return lines
+
+
+def spent(config: Config, method: Any, oracle: Any, scheme: str | None) -> dict[str, Any]:
+    """The summary's field, for a planned config and the `scheme` of the partition. All ranks must call it."""
     if not config.privacy:
         return {}
     holder = oracle if config.privacy == "records" else method._private
+    dealing = ["the dealing of rows by their targets"] * (
+        config.privacy == "records" and scheme in _BY_TARGET
+    )
     privacy = {
         "of": config.privacy,
         "epsilon": holder.epsilon(config.privacy_delta),
         "delta": config.privacy_delta,
         "clip": holder.budget.clip,
         "noise": holder.budget.noise,
-        "not_covered": NOT_COVERED[config.privacy],
+        "not_covered": [*NOT_COVERED, *dealing],
     }
     return {"privacy": privacy}
 
@@ -132,10 +157,10 @@ def statement(result: dict[str, Any]) -> list[str]:
     if not (privacy := result.get("privacy")):
         return []
     unit = "record" if privacy["of"] == "records" else "client, if the server is trusted"
-    shown = math.ceil(privacy["epsilon"] * 1000) / 1000
+    shown = np.ceil(privacy["epsilon"] * 1000) / 1000
     return [
-        f"ε = {shown:g} and δ = {privacy['delta']:g} for each {unit}, by clip {privacy['clip']:g} and noise "
-        f"{privacy['noise']:g}",
+        f"ε = {shown:.12g} and δ = {privacy['delta']:g} for each {unit}, by clip {privacy['clip']:g} and "
+        f"noise {privacy['noise']:g}",
         f"ε does not cover {', '.join(privacy['not_covered'])}, or any other run on the same data",
     ]
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from torchdec.common.checks import count, import_extra, positive
 
 LEAST_NOISE, MOST_NOISE = 0.1, 1e5  # below, ε is in the dozens at best, and is reported as infinite
+LEAST_DELTA = 1e-12  # near the tails that the accountant cuts off, and its rounding errors
 MOST_POINTS = 20_000  # of one release's distribution
 
 
@@ -62,8 +63,8 @@ class Budget:
 
 
 def check_delta(delta: float | None) -> float:
-    if not (chance := positive("delta", delta)) < 1:
-        raise ValueError(f"delta is a small probability, such as 1e-5, got {delta}")
+    if not LEAST_DELTA <= (chance := positive("delta", delta)) < 1:
+        raise ValueError(f"delta is a probability of at least {LEAST_DELTA:g}, such as 1e-5, got {delta}")
     return chance
 
 
@@ -92,8 +93,15 @@ def noise_for(epsilon: float, delta: float, rate: float, times: int) -> float:
             raise ValueError(f"no noise reaches epsilon={epsilon:g} at delta={delta:g}: raise one of them")
     while excess(low) <= 0:
         low, high = low - 0.5, low
-    # Rounded up, and to few digits, so that hosts with other processors find the same.
-    return float(f"{math.exp(brentq(excess, low, high, xtol=2e-4)) * 1.0008:.4g}")
+    noise = _rounded_up(math.exp(brentq(excess, low, high, xtol=2e-4)))
+    while excess(math.log(noise)) > 0:  # the grid moves with the noise, so the bound need not fall evenly
+        noise = _rounded_up(noise)
+    return noise
+
+
+def _rounded_up(noise: float) -> float:
+    """To few digits, so that hosts with other processors find the same."""
+    return float(f"{noise * 1.0008:.4g}")
 
 
 @functools.lru_cache
@@ -103,15 +111,15 @@ def _epsilon(history: tuple[Releases, ...], delta: float) -> float:
     if min(each.noise for each in history) < LEAST_NOISE:
         return math.inf
     accounting = library()
-    accountant = accounting.pld.PLDAccountant(value_discretization_interval=min(map(_grid, history)))
+    accountant = accounting.pld.PLDAccountant(value_discretization_interval=_grid(history))
     for rate, noise, times in history:
         event = accounting.GaussianDpEvent(noise)
         accountant.compose(accounting.PoissonSampledDpEvent(rate, event) if rate < 1 else event, times)
     return float(accountant.get_epsilon(delta))
 
 
-def _grid(releases: Releases) -> float:
-    """A step that is fine beside one release's privacy loss. Any step gives an upper bound on ε."""
-    rate, noise, _ = releases
-    spread, reach = min(rate * math.sqrt(math.expm1(noise**-2)), 1 / noise), 10 / noise + noise**-2 / 2
-    return max(spread / 20, math.log1p(rate * math.expm1(reach)) / MOST_POINTS)
+def _grid(history: tuple[Releases, ...]) -> float:
+    """A step that is fine beside each release's privacy loss, if the points allow. Any step bounds ε."""
+    spreads = [min(rate * math.sqrt(math.expm1(noise**-2)), 1 / noise) for rate, noise, _ in history]
+    reaches = [math.log1p(rate * math.expm1(10 / noise + noise**-2 / 2)) for rate, noise, _ in history]
+    return max(min(spreads) / 20, max(reaches) / MOST_POINTS)

@@ -10,4 +10,4 @@ def factors(norms: Tensor, radius: float | Tensor) -> Tensor:
 
 def finite(values: Tensor) -> Tensor:
     """With zeros for the other entries, since a factor of 0 times NaN would be NaN."""
-    return values.nan_to_num(0, 0, 0)
+    return values.where(values.isfinite(), 0) if values.is_complex() else values.nan_to_num(0, 0, 0)

@@ -22,6 +22,8 @@ def uniform(*shape: int) -> np.ndarray:
 
 def normal(like: Tensor) -> Tensor:
     """Standard normal values of the shape, dtype and device of `like`, by Box and Muller's transform."""
+    if like.is_complex():  # each of the two parts needs the whole noise
+        return torch.view_as_complex(normal(torch.view_as_real(like)))
     values = torch.empty(like.numel(), dtype=torch.promote_types(like.dtype, torch.float32))
     for part in values.split(AT_ONCE):
         # Small uniform values keep their digits in float32 too, so the tails reach 8.5 standard deviations.

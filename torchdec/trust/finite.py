@@ -8,14 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-LISTED = 8
+from torchdec.common.text import listed
 
 
-def listed(kind: str, numbers: Iterable[int]) -> str:
+def naming(kind: str, numbers: Iterable[int]) -> str:
     """As in "nodes 0, 3". Empty if there are none."""
-    words = [str(int(number)) for number in numbers]
-    more = f" and {len(words) - LISTED} more" * (len(words) > LISTED)
-    return f"{kind}{'s' * (len(words) > 1)} {', '.join(words[:LISTED])}{more}" if words else ""
+    numbers = list(map(int, numbers))
+    return f"{kind}{'s' * (len(numbers) > 1)} {listed(numbers)}" if numbers else ""
+
+
+def warn_left_out(kind: str, numbers: Iterable[int]) -> None:
+    if senders := naming(kind, numbers):
+        warnings.warn(f"NaN or infinity came from {senders}: left out", RuntimeWarning, stacklevel=3)
 
 
 def broken_nodes(tensors: Sequence[Tensor], nodes: Sequence[int]) -> list[int]:
@@ -24,7 +28,7 @@ def broken_nodes(tensors: Sequence[Tensor], nodes: Sequence[int]) -> list[int]:
     return [nodes[i] for i in (~torch.stack(sound).all(0)).nonzero().flatten().tolist()]
 
 
-class Watch:
+class NanAlarm:
     """Warns once when a model stops being finite. On a device it learns of that a step or two late."""
 
     def __init__(self, nodes: range, advice: str) -> None:
@@ -40,7 +44,7 @@ class Watch:
             return
         if broken := broken_nodes(tensors, self._nodes):  # or else only the total has overflowed
             self._warned = True
-            message = f"the model holds NaN or infinity on {listed('node', broken)}. {self._advice}"
+            message = f"the model holds NaN or infinity on {naming('node', broken)}. {self._advice}"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
 
     def _total(self, tensors: Sequence[Tensor]) -> float:

@@ -25,6 +25,11 @@ _vetted: WeakSet[Any] = WeakSet()  # Opacus's
 
 def guard(inner: Any, ours: type) -> None:
     """For the constructor of one of `ours` around an `inner` optimizer."""
+    if isinstance(getattr(inner, "original_optimizer", None), ours):
+        raise ValueError(
+            "Opacus's optimizer holds one of ours already, and nothing may wrap it again, not even a "
+            "framework's strategy: step it in a plain loop"
+        )
     if any(kind.__name__ == "DPOptimizer" for kind in type(inner).__mro__):
         raise ValueError(
             "Opacus is inside, where it would clip and noise the gradients only after they may have been "
@@ -44,6 +49,11 @@ def check_step(optimizer: Any, parameters: Sequence[Tensor]) -> None:
             "noised in secret. Step the optimizer that make_private returned, and import opacus before "
             "building ours. To train on without privacy, call model.to_standard_module()"
         )
+
+
+def holds(optimizer: Any) -> bool:
+    """Whether Opacus clips and noises this optimizer's gradients."""
+    return any(is_hooked(p) for group in optimizer.param_groups for p in group["params"])
 
 
 def is_hooked(parameter: Tensor) -> bool:

@@ -1,10 +1,12 @@
 """The wrappers with Opacus and torchao, and several optimizers on one network."""
 
+import warnings
 from functools import partial
 
 import pytest
 import torch
 from opacus import GradSampleModule, PrivacyEngine
+from opacus.accountants import PRVAccountant
 from opacus.optimizers import DPOptimizer
 from torch.testing import assert_close
 from torchao.optim import AdamW8bit
@@ -74,6 +76,20 @@ def test_what_would_void_opacuss_guarantee_is_refused():
     net = td.Network("ring", 2)
     with pytest.raises(ValueError, match=r"td\.private_backward"):
         made_private(td.Replicas(linear(), net), lambda sgd: td.optim.Gossip(sgd, net))
+
+
+def test_opacus_around_our_optimizer_cannot_be_wrapped_again_as_a_framework_would():
+    inner, _, outer, _ = made_private()
+    with pytest.raises(ValueError, match="in a plain loop"):
+        td.optim.Gossip(outer, inner.net)
+
+
+def test_a_checkpoint_without_opacuss_accountant_draws_a_warning(tmp_path):
+    inner, model, outer, _ = made_private()
+    with pytest.warns(UserWarning, match=r"accountant=engine\.accountant"):
+        td.save(tmp_path, inner.net, model=model, opt=outer)
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        td.save(tmp_path, inner.net, model=model, opt=outer, accountant=PRVAccountant())
 
 
 def test_a_step_that_goes_round_opacus_is_refused_before_anything_is_sent():

@@ -7,7 +7,6 @@ weights τ_i is thus the (2f + 1)-th largest |d_j|. A message that is not finite
 """
 
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -24,7 +23,7 @@ from torchdec.network.network import Network
 from torchdec.optim.base import State
 from torchdec.trust import clipping
 from torchdec.trust.attacks import Liars
-from torchdec.trust.finite import listed
+from torchdec.trust.finite import warn_left_out
 
 CPU_ENTRIES, DEVICE_ENTRIES = 2**19, 2**25  # of the differences, at a time
 _ROUNDING = 1e-6  # of sums of weights
@@ -131,8 +130,7 @@ class ClippedMessage:
         if not broken.any():
             return False
         heard = (broken & own.isfinite().all(1, True)).cpu().numpy()
-        if senders := listed("node", np.unique(table.nodes[heard])):
-            warnings.warn(f"NaN or infinity came from {senders}: left out", RuntimeWarning, stacklevel=2)
+        warn_left_out("node", np.unique(table.nodes[heard]))
         return True
 
     def _neighbours(self, links: Any) -> _Neighbours:

@@ -21,7 +21,7 @@ from torchdec.optim.deep.swaps import TRACKERS, WEIGHTS
 from torchdec.optim.local import node_rows
 from torchdec.optim.wrapper import Wrapper
 from torchdec.trust.attacks import Attack
-from torchdec.trust.finite import Watch
+from torchdec.trust.finite import NanAlarm
 
 WIRE_DTYPES = {name: getattr(torch, name) for name in ("bfloat16", "float16", "float32", "int8")}
 IDLE_PASSES = 1000  # of a loop over `until` in a row, without a step
@@ -240,7 +240,7 @@ class Gossip(Wrapper):
             self._outer = outer.Momentum(s, self._trained, parameters, X, self.outer_momentum)
         clipped = ClippedMessage(self._defence, self.net, s, X, self.wire_dtype) if self._defence else None
         self._courier = courier = Courier(self.net, self.wire_dtype, clipped)
-        self._watch = Watch(self.net.local_nodes, _POISONED)
+        self._watch = NanAlarm(self.net.local_nodes, _POISONED)
         if s.posted is not None and s.settings == self._settings:
             courier.resend(s, [self._turn(X, self.steps - 1).of(X), self._trackers(s)])
         else:

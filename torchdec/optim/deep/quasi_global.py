@@ -41,6 +41,8 @@ class QuasiGlobalMomentum(Method):
 
     def _iterate(self, s: State, x: Tensor, grad: Tensor) -> Tensor:
         lr, b = self._lr, self.momentum
-        mixed = self.net.mix(descend(x, grad.add(s.V, alpha=b), lr))
+        stepped = descend(x, grad.add(s.V, alpha=b), lr)
+        self._warn_of_nan(stepped)
+        mixed = self.net.mix(stepped)
         descend(s.V.mul_(b), mixed - x, (1 - b) * reciprocal(lr), out=s.V)
         return mixed

@@ -71,6 +71,7 @@ class Choco(Method):
                 stacklevel=2,
             )
         x = descend(x, grad, self._lr, out=x)
+        self._warn_of_nan(x)
         messages = self._compressor.encode(x - s.P, self.steps)
         exchange = self.net.post([messages])
         decode = functools.partial(self._compressor.decode, step=self.steps, dtype=x.dtype)

@@ -16,7 +16,7 @@ from torchdec.network.server import ClientSampler, Cohort
 from torchdec.optim.base import State
 from torchdec.optim.federated.chosen import ChosenRows
 from torchdec.optim.federated.compressors import build_compressor, check_real
-from torchdec.optim.federated.private import PrivateServer, SecretSampler, without_cohort
+from torchdec.optim.federated.private import PrivateServer, SecretSampler
 from torchdec.optim.federated.robust import RobustServer
 from torchdec.optim.federated.server_model import Factory, ServerModel
 from torchdec.optim.federated.serving import Serving
@@ -160,8 +160,8 @@ class FedAvg(Serving, Wrapper):
 
     def _iterate(self, s: State) -> None:
         round, done = divmod(self.steps, self.local_steps)
-        if self._private and not done:
-            self._private.begin_round()
+        if self._private:
+            self._private.check_step(scaled=hasattr(self, "found_inf"))
             self._note_clients(round, under_way=True)
         cohort = self._cohort(round)
         clients = self._view(cohort.rows)
@@ -215,16 +215,16 @@ class FedAvg(Serving, Wrapper):
     def state_dict(self) -> dict[str, Any]:
         state = super().state_dict() | {"server": self._server.state_dict()}
         if self._private:
-            self._private.add_state(state, *divmod(self.steps, self.local_steps))
+            state["privacy"] = self._private.state_dict(under_way=self.steps % self.local_steps > 0)
         return state
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        round, done = divmod(state_dict.get("steps", 0), self.local_steps)
         if self._private:
-            self._private.check_state(state_dict, self.local_steps)
-        super().load_state_dict(without_cohort(state_dict))
+            self._private.check_state(state_dict.get("privacy"), under_way=done > 0)
+        super().load_state_dict(state_dict)
         if self._private:
-            round, done = divmod(self.steps, self.local_steps)
-            self._private.load_state(state_dict, round)
+            self._private.load_state_dict(state_dict["privacy"])
             self._note_clients(round, under_way=done > 0)
         if self._variables is not None:
             if hasattr(self._variables, "E") != (self._compressor is not None):

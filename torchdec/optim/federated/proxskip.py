@@ -7,7 +7,6 @@ from torchdec.network.draws import Draws
 from torchdec.network.network import Network
 from torchdec.optim.base import Method, Params, State
 from torchdec.optim.steps import accumulator, curvature, descend, reciprocal, spectrum_for, step_size
-from torchdec.trust.finite import Watch
 
 
 class ProxSkip(Method):
@@ -57,7 +56,6 @@ class ProxSkip(Method):
         super().__init__(params, net, lr=step_size(lr, smoothness))
         self.probability, self.local_steps, self._coin = probability, local_steps, Draws(net, "skips", seed)
         net.transport.agree({"ProxSkip's seed": seed})
-        self._watch = Watch(net.local_nodes, "Check the data and the step size there")
 
     def _start(self, x: Tensor) -> State:
         return State(C=accumulator(x))
@@ -66,7 +64,7 @@ class ProxSkip(Method):
         lr = self._lr
         x = descend(x, grad - s.C.to(x.dtype), lr, out=x)
         if self._communicates():
-            self._watch.look([x])
+            self._warn_of_nan(x)
             residual = self.net.laplacian(x).div_(self.net.spectrum.lambda_max)
             descend(s.C, residual, self.probability * reciprocal(lr), out=s.C)
             x.sub_(residual)

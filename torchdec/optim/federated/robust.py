@@ -1,16 +1,16 @@
 """A server that sees every client's change, and believes none of them alone."""
 
-import warnings
 from collections.abc import Iterable
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchdec.common.checks import count, one_of
 from torchdec.network.server import Cohort
 from torchdec.trust import rules
 from torchdec.trust.attacks import Attack, Liars
-from torchdec.trust.finite import listed
+from torchdec.trust.finite import naming, warn_left_out
 
 
 class RobustServer:
@@ -45,6 +45,9 @@ class RobustServer:
         self.settings = {"tolerate": self.f, "aggregate": aggregate, "liars": repr(self._liars)}
 
     def mean_change(self, changes: Tensor, cohort: Cohort) -> Tensor:
+        if changes.is_complex():  # which cannot be sorted
+            pairs = self.mean_change(torch.view_as_real(changes).flatten(1), cohort)
+            return torch.view_as_complex(pairs.view(-1, 2))
         return self._round(changes, cohort, self._rule, self._liars)
 
     def mean_statistics(self, rows: Tensor, cohort: Cohort) -> Tensor:
@@ -68,15 +71,12 @@ class RobustServer:
         broken = cohort.nodes[flags.cpu().numpy() > 0]
         if len(broken) > self.f:
             raise not_finite(broken, self.f)
-        if len(broken):
-            warnings.warn(
-                f"NaN or infinity came from {listed('client', broken)}: left out", RuntimeWarning, 2
-            )
+        warn_left_out("client", broken)
         return result
 
 
 def not_finite(clients: Iterable[int], tolerated: int = 0) -> FloatingPointError:
-    source = listed("client", clients) or "the mean of the clients' changes"
+    source = naming("client", clients) or "the mean of the clients' changes"
     limit = f", more than the {tolerated} tolerated" if tolerated else ""
     return FloatingPointError(
         f"NaN or infinity came from {source}{limit}, so the server keeps its last model, which "

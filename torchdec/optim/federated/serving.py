@@ -106,7 +106,7 @@ class Serving(Stateful):
 
     def _finite(self, mean: Tensor, cohort: Cohort, uploads: Tensor | None = None) -> Tensor:
         """The `mean`, unless a client has poisoned it. All ranks have it, so all stop together."""
-        if math.isfinite(mean.sum()) or mean.isfinite().all():
+        if math.isfinite(mean.sum().abs()) or mean.isfinite().all():
             return mean
         held = [node_rows(p, p) for p in self._flat.parameters] + self._statistics.tensors()
         rows = [tensor[cohort.rows.to(tensor.device)] for tensor in held] if uploads is None else [uploads]
