@@ -1,13 +1,13 @@
 """Differential privacy: speed against Opacus, and accuracy.
 
-A private step of 100 nodes draws 32 digits each on average, clips and noises the gradients of a 64-64-10
-MLP, and takes an SGD step. Ours also gossips on a ring. Opacus has a model and an optimizer for each node,
-and gets its batches ready-made.
+In a private step each of 100 nodes draws 32 digits on average, clips each digit's gradient of a 64-64-10 MLP,
+adds noise to their sum, and takes an SGD step. Ours also gossips on a ring. Opacus has a model and an
+optimizer for each node, and gets its batches ready-made.
 
-The accuracies are of softmax regression (step 0.5) on 8,000 MNIST images pooled to 14 × 14, with `clip=1`
-and `noise=2`, on 2,000 others, as means of three runs; δ is 1e-5. Records: a ring of 8 nodes, 400 steps on
-5% of the rows. Clients: 1,000 of them, 10% in each of 100 rounds of 2 steps. The targets lie 2 points below
-a separate implementation's results.
+The accuracies are of softmax regression (step 0.5) that trains on 8,000 MNIST images, pooled to 14 × 14, and
+is scored on 2,000 others. Each is a mean of three runs with `clip=1` and `noise=2`, and its
+[ε](trust.md) is for δ = 1e-5. With privacy of records, a ring of 8 nodes takes 400 steps on 5% of the rows.
+With privacy of clients there are 1,000 of them, and 10% take part in each of 100 rounds of 2 steps.
 """
 
 import gzip
@@ -96,16 +96,15 @@ def clients(train):
 
 
 def accuracy(run, data, reference):
+    """`reference` is a separate implementation's."""
     scores = []
     for seed in range(3):
         torch.manual_seed(seed)
         train, test = torch.utils.data.random_split(data, [8000, 2000])
         (final, epsilon), (x, y) = run(train), test[:]
         scores.append(100 * float((final(x).argmax(1) == y).float().mean()))
-    what, each = (
-        f"Accuracy with privacy of {run.__name__}, ε = {epsilon:.3f}",
-        ", ".join(f"{s:.1f}" for s in scores),
-    )
+    what = f"Accuracy with privacy of {run.__name__}, ε = {epsilon:.3f}"
+    each = "runs: " + ", ".join(f"{score:.1f}%" for score in scores)
     return Figure(what, statistics.mean(scores), "%", at_least=reference - 2, detail=each)
 
 

@@ -35,12 +35,12 @@ pixels, labels = map(torch.as_tensor, load_digits(return_X_y=True))
 digits = TensorDataset(pixels.float() / 16, labels)
 
 
-def accuracy(defence, attack, rounds=60, seed=0):
-    """The mean over the honest nodes. The seed also decides which rows each node holds."""
+def accuracy(defence, attack, rounds=60, seed=0, deal=0):
+    """The mean over the honest nodes. `deal` seeds who holds which rows, and `seed` the training."""
     graph, options = DEFENCES[defence]
     if attack != "none":
         options = options | {"liars": LIARS, "attack": attack}
-    generator = np.random.default_rng(seed)
+    generator = np.random.default_rng(deal)
     train, test = np.split(generator.permutation(len(digits)), [1400])
     pieces = train[labels[train].argsort(stable=True)].reshape(2 * NODES, -1)
     shards = generator.permutation(pieces).reshape(NODES, -1)
@@ -73,7 +73,8 @@ if __name__ == "__main__":
     parser.add_argument("--defences", nargs="+", choices=DEFENCES, default=list(DEFENCES))
     parser.add_argument("--attacks", nargs="+", choices=ATTACKS, default=ATTACKS)
     parser.add_argument("--rounds", type=int, default=60)
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seed", type=int, default=0, help="of the first weights and the batches")
+    parser.add_argument("--deal", type=int, default=0, help="the seed of who holds which rows")
     parser.add_argument("--out", type=Path, default="runs/liars")
     args = parser.parse_args()
 
@@ -82,7 +83,7 @@ if __name__ == "__main__":
     for row, defence in zip(scores, args.defences, strict=True):
         for column, attack in enumerate(args.attacks):
             if attack != "dissensus" or DEFENCES[defence][0] != "server":
-                row[column] = accuracy(defence, attack, args.rounds, args.seed)
+                row[column] = accuracy(defence, attack, args.rounds, args.seed, args.deal)
         print(f"{defence:15}", *(" " * 9 if np.isnan(score) else f"{score:9.1%}" for score in row))
 
     figure = Figure(figsize=(6.5, 4.2), dpi=120, layout="constrained")
