@@ -22,6 +22,8 @@ def round_trip(adjacency: sparse.csr_array) -> int:
 
 def tree_depth(adjacency: sparse.csr_array, roots: int = ROOTS) -> int:
     """The depth of the shallowest breadth-first tree, among those of the most promising `roots`."""
+    if adjacency.shape[0] <= roots:  # one search from all is faster than several from one
+        return int(csgraph.shortest_path(adjacency, unweighted=True).max(1).min())
     at_least, best = np.zeros(adjacency.shape[0]), np.inf
     for _ in range(roots):
         if at_least.min() >= best:

@@ -74,6 +74,7 @@ def test_the_compact_form_is_the_bfgs_recurrence():
     for s in steps[1:]:
         dense += torch.outer(H @ s, H @ s) / (s @ H @ s) - torch.outer(dense @ s, dense @ s) / (s @ dense @ s)
     assert_close(B.operator()(v), dense @ v)
+    assert_close(B.matrix(), dense)
     assert_close(B.solve(v), dense.inverse() @ v)
 
 
@@ -164,6 +165,18 @@ def test_logistic_regression_with_l1_has_scikit_learns_zeros(classes, curvature)
     found = fit(problem, 25, curvature=curvature)
     np.testing.assert_allclose(found, expected, atol=1e-7)
     assert (expected == 0).any() and ((found == 0) == (expected == 0)).all()
+
+
+@pytest.mark.parametrize(("classes", "steps"), [(0, 4), (2, 12), (3, 70)])
+@pytest.mark.parametrize("repeated", [0, 2])
+def test_an_l1_term_on_columns_far_from_zero_meets_the_conditions_of_optimality(classes, steps, repeated):
+    _, A, y = linear(classes)
+    shards = Shards(np.c_[A, A[:, :repeated]] + 300, y, td.Network("path", 4))
+    problem = (td.problems.Logistic if classes else td.problems.Ridge)(shards, l2=0.0, l1=0.02)
+    x = torch.tensor(fit(problem, steps))
+    g = problem.gradient(x.repeat(4, 1)).mean(0)
+    assert x.any() and g.abs().max() < 0.02 + 1e-4
+    assert_close(g[x != 0], -0.02 * x[x != 0].sign(), atol=1e-4, rtol=0)
 
 
 @pytest.mark.parametrize("shape", [{"rows": 12, "features": 30}, {"scales": np.logspace(-4, 6, 6)}])

@@ -11,9 +11,11 @@ from torchdec.network.stacked import is_sharded
 from torchdec.network.tree import Tree
 from torchdec.optim.base import Params, State
 from torchdec.optim.closure import ClosureMethod
+from torchdec.optim.smooth.active_set import refined_point
 from torchdec.optim.smooth.proximal_newton import proximal_point
 from torchdec.optim.smooth.secants import Secants
 from torchdec.prox.base import Prox
+from torchdec.prox.operators import L1
 
 ARMIJO = 1e-4  # the share of the promised decrease that a step must deliver
 FEATURES_PER_OUTPUT, MOST_FEATURES = 1000, 2048  # beyond, P costs more traffic and time than it saves
@@ -139,6 +141,8 @@ class LBFGS(ClosureMethod):
         else:
             exact = self.curvature and self._problem.quadratic
             Z, promise = proximal_point(B, X, g, self._prox, *(EXACT_SOLVE if exact else ROUGH_SOLVE))
+            if isinstance(self._prox, L1) and B.P is not None and len(X) <= MOST_FEATURES:
+                Z, promise = refined_point(B.matrix(), X, g, self._prox.weight, Z)
         if not 0 < promise < math.inf:  # X is the solution, or rounding has spoilt B
             Z, promise = X, 0.0
             B.forget()

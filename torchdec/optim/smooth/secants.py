@@ -68,16 +68,28 @@ class Secants:
         return r + b @ S
 
     def operator(self) -> Callable[[Tensor], Tensor]:
-        """The product with B = P/scale + YᵀY - VᵀV."""
+        """The product with B."""
+        Y, V = self._updates()
+        if not len(Y):
+            return self._base_times
+        return lambda v: self._base_times(v).addmv_(Y.T, Y.mv(v)).addmv_(V.T, V.mv(v), alpha=-1)
+
+    def matrix(self) -> Tensor:
+        """B itself, which needs a P."""
+        assert self.P is not None
+        Y, V = self._updates()
+        base = torch.block_diag(*[self.P / self.scale] * (Y.shape[1] // len(self.P)))
+        return base.addmm_(Y.T, Y).addmm_(V.T, V, alpha=-1)
+
+    def _updates(self) -> tuple[Tensor, Tensor]:
+        """Y and V, such that B = P/scale + YᵀY - VᵀV."""
         S, Y = self.S, self.Y
         base, lower = self._base_times(S), (S @ Y.T).tril(-1)
         factor, failed = torch.linalg.cholesky_ex(base @ S.T + lower @ lower.T)
         if failed:  # the steps have become dependent, up to rounding
             self.forget()
-        if not len(self.S):
-            return self._base_times
-        V = solve_triangular(factor, base + lower @ Y, upper=False)
-        return lambda v: self._base_times(v).addmv_(Y.T, Y.mv(v)).addmv_(V.T, V.mv(v), alpha=-1)
+            return self.Y, self.Y
+        return Y, solve_triangular(factor, base + lower @ Y, upper=False)
 
     def _base_times(self, v: Tensor) -> Tensor:
         return (v if self.P is None else (v.reshape(-1, len(self.P)) @ self.P).view(v.shape)) / self.scale
