@@ -68,7 +68,9 @@ def least_loss(l2):
         ({"idle": 0.2}, "AccGT"),
         ({"graph": "directed-ring"}, "LBFGS"),
         ({"graph": "directed-ring", "rules": 1}, "APD"),
-        ({"graph": "one-peer-exponential"}, "PushDIGing"),
+        ({"graph": "one-peer-exponential"}, "ConsensusAGD"),
+        ({"graph": "one-peer-exponential", "rules": 1}, "PushDIGing"),
+        ({"graph": "one-peer-exponential", "drop": 0.1}, "PushDIGing"),
         ({"graph": "server"}, "LBFGS"),
         ({"graph": "server", "rules": 1}, "CentralizedSTM"),
         ({"oracle": "coordinates"}, "APAPC"),
@@ -124,6 +126,15 @@ def test_auto_sees_that_the_data_are_better_conditioned_than_l2_says(l2):
     keys = PATIENTS | {"model": "logistic", "graph": "one-peer-ring", "l2": l2, "rounds": 1000}
     chosen, accelerated = trained(**keys), trained(**keys, method="AccGT")
     assert chosen.row.name == "GradientTracking" and chosen.training.error < accelerated.training.error / 3
+
+
+@pytest.mark.parametrize(
+    ("nodes", "l2", "other"), [(8, 1e-3, "PushDIGing"), (8, 0.0, "PushDIGing"), (6, 0.1, "ConsensusAGD")]
+)
+def test_auto_accelerates_on_directed_rounds_only_if_they_average_soon(nodes, l2, other):
+    keys = PATIENTS | {"model": "logistic", "graph": "one-peer-exponential", "nodes": nodes, "l2": l2}
+    chosen, rival = trained(**keys, rounds=300), trained(**keys, rounds=300, method=other)
+    assert chosen.training.error < rival.training.error / 3
 
 
 @pytest.mark.parametrize(

@@ -126,6 +126,8 @@ def _exact_gradients(config: Config, problem: Any) -> Ranking:
     if not net.schedule.symmetric:
         if net.schedule.period == 1 and _apd_pays(net, L, mu):
             yield "APD", "it is the accelerated method for a fixed directed graph"
+        if net.schedule.balanced and config.rules > 1 and _consensus_agd_pays(problem):
+            yield "ConsensusAGD", "it is accelerated, and a few rounds of this graph come close to an average"
         yield "PushDIGing", "it is exact on a directed graph, and no accelerated method is faster here"
     elif net.schedule.period != 1:
         if _acc_gt_pays(net, L, mu, problem.likely_convexity if config.rules > 1 else mu):
@@ -164,6 +166,16 @@ def _acc_gt_pays(net: Network, L: float, mu: float, likely: float) -> bool:
     known = mu or likely / 1000  # without μ it converges sublinearly, which takes about that long
     accelerated = block * math.sqrt(L / known / block_step(net.spectrum, mu / L, block))
     return accelerated < 2 / (likely * tracking_step(net, L, mu, "atc"))
+
+
+def _consensus_agd_pays(problem: Any) -> bool:
+    net, mu, likely = problem.net, problem.strong_convexity, problem.likely_convexity
+    if not likely:
+        return True
+    rounds, leaves = net.spectrum.burst
+    rounds *= math.ceil(math.log(1e-5) / math.log(max(leaves, 1e-16)))  # of a step halfway through a run
+    accelerated = rounds * math.sqrt(problem.mean_smoothness / (mu or likely / 100))
+    return accelerated < 1 / (likely * push_step(net, problem.smoothness, mu))
 
 
 def _dapg_pays(net: Network, L: float, mu: float) -> bool:
