@@ -164,7 +164,8 @@ def test_a_step_takes_few_launches_and_no_wait_whatever_the_number_of_tensors(ca
         few, (launches, waits, all_reduces, uploads) = results[case, nodes]
         assert 0 < few[0] == launches <= most
         assert (waits, all_reduces) == (case == "scaled", graph == "server")
-        assert uploads == peers * (1 + ("track" in options)) / (1 + ("wire_dtype" in options))
+        share = {"bfloat16": 1 / 2, "int8": 10 * 66 / 2400, "streamed": 1 / 3}.get(case, 1)  # of 600 floats
+        assert uploads == peers * (1 + ("track" in options)) * share
 
 
 def ranks_saving():

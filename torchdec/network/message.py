@@ -1,7 +1,7 @@
 """Many tensors mixed in place, through one buffer that is reused from round to round."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import compress
 from typing import Any, NamedTuple
@@ -130,12 +130,20 @@ def _shaped(blocks: Sequence[Tensor], likes: Sequence[Tensor]) -> list[Tensor]:
     return [block.view(like.shape) for block, like in zip(blocks, likes, strict=True)]
 
 
-def _foreach(operation: Any, targets: list[Tensor], sources: list[Tensor], **options: float) -> None:
-    """One pair in channels_last would make a GPU take all pairs one by one."""
-    plain = [a.is_contiguous() and b.is_contiguous() for a, b in zip(targets, sources, strict=True)]
+def fusable(*lists: Sequence[Any]) -> Iterator[list[list[Any]]]:
+    """The lists' entries in two groups, by whether those of the first two lists are contiguous.
+
+    One pair with gaps, or in channels_last, would make a GPU take all pairs of a foreach one by one.
+    """
+    plain = [a.is_contiguous() and b.is_contiguous() for a, b in zip(*lists[:2], strict=True)]
     for chosen in (plain, [not each for each in plain]):
         if any(chosen):
-            operation(list(compress(targets, chosen)), list(compress(sources, chosen)), **options)
+            yield [list(compress(entries, chosen)) for entries in lists]
+
+
+def _foreach(operation: Any, targets: list[Tensor], sources: list[Tensor], **options: float) -> None:
+    for group in fusable(targets, sources):
+        operation(*group, **options)
 
 
 def _narrower(dtype: torch.dtype, wire: torch.dtype | None) -> torch.dtype:

@@ -70,9 +70,8 @@ def check_graph(row: Row, schedule: "Schedule") -> None:
     if objection := row.graph_objection(schedule):
         others = [other for other in METHODS if other.accepts(schedule)]
         others = [other for other in others if other.convexity == "none" or row.convexity != "none"]
-        best = max(
-            others, key=lambda o: (o.oracle == row.oracle, o.exact == row.exact, o.family == row.family)
-        )
+        traits = ("oracle", "exact", "decay", "family")  # in which the advice should be alike, by weight
+        best = max(others, key=lambda other: [getattr(other, each) == getattr(row, each) for each in traits])
         raise ValueError(f"{row.name} {objection}: use {best.name}, or another topology")
 
 

@@ -48,12 +48,14 @@ class NanAlarm:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
 
     def _total(self, tensors: Sequence[Tensor]) -> float:
-        if all(tensor.is_cpu for tensor in tensors):
-            return sum([abs(tensor.sum().item()) for tensor in tensors])
+        on_host = sum([abs(tensor.sum().item()) for tensor in tensors if tensor.is_cpu])
+        on_devices = [tensor for tensor in tensors if not tensor.is_cpu and tensor.numel()]
+        return on_host + self._last_total(on_devices) if on_devices else on_host
+
+    def _last_total(self, tensors: list[Tensor]) -> float:
         if self._copy is not None and not self._copy[1].query():
             return 0.0
         last = 0.0 if self._copy is None else float(self._copy[0].sum())
-        tensors = [tensor for tensor in tensors if tensor.numel()]
         norms = torch.stack([n.to(tensors[0].device) for n in torch._foreach_norm(tensors, math.inf)])
         copy = torch.empty(len(norms), dtype=norms.dtype, pin_memory=norms.is_cuda)
         self._copy = copy.copy_(norms, non_blocking=True), torch.Event(norms.device)

@@ -235,7 +235,7 @@ def test_misuse_is_refused_with_the_remedy():
         (lambda: Gossip(sgd, lopsided), ValueError, "doubly stochastic.*GradientPush"),
         (lambda: Gossip(sgd, net, period=0), ValueError, "period must be"),
         (lambda: Gossip(sgd, net, overlap="no"), ValueError, "true or false"),
-        (lambda: Gossip(sgd, net, wire_dtype=torch.int8), ValueError, "unknown wire_dtype 'int8'"),
+        (lambda: Gossip(sgd, net, wire_dtype=torch.int16), ValueError, "unknown wire_dtype 'int16'"),
         (lambda: alone(torch.optim.LBFGS, track=True), ValueError, "LBFGS cannot use"),
         (lambda: resume(on_ring("sgd"), on_ring("adamw")), ValueError, "for SGD, not AdamW"),
         (lambda: resume(alone("adamw"), on_ring()), ValueError, "td.save and td.load"),

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from torchdec.network.columns import Span
+from torchdec.network.message import fusable
 from torchdec.optim.base import State
 
 
@@ -34,23 +35,25 @@ class Momentum:
         self._parameters, self._b = parameters, share
 
     def push(self, weights: list[Tensor], span: Span) -> None:
-        X, A, U = span.of(weights), span.of(self._A), span.of(self._U)
-        torch._foreach_sub_(A, X)
-        torch._foreach_mul_(U, self._b)
-        torch._foreach_sub_(U, A)
-        for u, (i, _) in zip(U, span.boxes, strict=False):
-            if not self._parameters[i].requires_grad:  # what has been frozen must not roll on
-                u.zero_()
-        torch._foreach_add_(X, U, alpha=self._b)
-        torch._foreach_copy_(A, X)
+        moving = [self._parameters[i].requires_grad for i, _ in span.boxes] or [True]
+        for X, A, U, moves in fusable(span.of(weights), span.of(self._A), span.of(self._U), moving):
+            torch._foreach_sub_(A, X)
+            torch._foreach_mul_(U, self._b)
+            torch._foreach_sub_(U, A)
+            if frozen := [u for u, free in zip(U, moves, strict=True) if not free]:  # it must not roll on
+                torch._foreach_zero_(frozen)
+            torch._foreach_add_(X, U, alpha=self._b)
+            torch._foreach_copy_(A, X)
 
     @contextmanager
     def following(self, weights: list[Tensor], span: Span) -> Iterator[None]:
         """The anchor moves as X does inside this block, with X's rounding."""
-        X, A = span.of(weights), span.of(self._A)
-        torch._foreach_sub_(A, X)
+        groups = list(fusable(span.of(weights), span.of(self._A)))
+        for X, A in groups:
+            torch._foreach_sub_(A, X)
         yield
-        torch._foreach_add_(A, X)
+        for X, A in groups:
+            torch._foreach_add_(A, X)
 
     def begin_anew(self, weights: list[Tensor]) -> None:
         """For weights that were replaced: the jump is no move to repeat."""
