@@ -2,10 +2,10 @@
 
 The hosts are network namespaces with three ranks each, which train a small perceptron on scikit-learn's
 digits on a ring, with a pause of 0.05 s in each step and a timeout of 3 s. First the link is cut for 20 s.
-Then the second host vanishes, link and processes, and is relaunched by torchrun. Then the first vanishes, and
-its keepers are started by hand. Speed is that of the slowest rank that is left, over its speed before the
-faults. The distance is that of two ranks on different hosts, in one row of the last layer and over its norm.
-It needs root and iproute2.
+Then the second host vanishes, link and processes, and is relaunched by torchrun. Then the first vanishes,
+and its keepers are started by hand. Speed is that of the slowest rank that is left, over its speed before
+the faults. The distance is that of two ranks on different hosts, in one row of the last layer and over its
+norm. It needs root and iproute2.
 """
 
 import math
@@ -107,7 +107,6 @@ def main():
         os.environ["TORCHDEC_SECRET"] = secrets.token_hex(16)
         with Job(Path(os.environ["WORK"], "job"), 6, pause=0.05, weights=True) as job:
             report(__file__, list(measure(job)))
-            print(job.log, file=sys.stderr)
         return
     with tempfile.TemporaryDirectory() as folder:
         script = 'export -f on; "$PYTHON" -m benchmarks.elastic_hosts'

@@ -1,8 +1,8 @@
 """Elastic training without faults
 
 The perceptron and the 2 Gbit/s link of the comparison with DDP, on 4 ranks and the one-peer exponential
-graph. Each time is the median of 7 runs of 10 steps on the slowest rank. An elastic rank never waits, so where
-the link is the limit it mixes less often instead, which the last row shows.
+graph. Each time is the median of 7 runs of 10 steps on the slowest rank. An elastic rank never waits, so
+where the link is the limit it mixes less often instead, which the last row shows.
 """
 
 from benchmarks.common import Figure, report

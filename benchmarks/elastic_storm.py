@@ -1,10 +1,10 @@
 """An elastic job under 100 kills and freezes
 
 Six ranks on a ring train a small perceptron on scikit-learn's digits with Adam, under torchrun, for 1,500
-steps that each include a pause of 0.05 s. At random moments, 0.6 s apart on average, a random rank is killed
-or is frozen for up to 5 s, whether or not the last has recovered. The timeout is 3 s. Rank 3 is spared, so that
-its threads, descriptors and memory can be compared before and after. The loss is that of the final mean, on all
-rows, and is compared with the same job without faults.
+steps that each include a pause of 0.05 s. At random moments, 0.6 s apart on average, a random rank is
+killed or is frozen for up to 5 s, whether or not the last has recovered. The timeout is 3 s. Rank 3 is
+spared, so that its threads, descriptors and memory can be compared before and after. The loss is that of
+the final mean, on all rows, and is compared with the same job without faults.
 """
 
 import os

@@ -31,6 +31,7 @@ KILLS_PER_TRY = 4  # a kill may be the script's fault too, as when it runs out o
 HEALTHY = 60.0  # seconds, after which a try that has come further than all before it clears the count
 GRACE = 5.0  # seconds that the script is given to end by itself
 POLL = 0.02
+PRELOADED = ("torch._dynamo", "torchdec.optim.deep.gossip", "torchdec.run.checkpoint", "torchdec.run.monitor")
 ENDING = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)
 KILLS = (-signal.SIGKILL, -signal.SIGTERM)
 _DEATH_SIGNAL, _NAME, _SUBREAPER = 1, 15, 36  # options of Linux's prctl
@@ -64,7 +65,6 @@ class Keeper:
             say(f"rank {self.job.rank} {news} process {child}")
             code = self._await(child)
             _end_descendants()
-            self.job.remove(f"port-{self.job.rank}")
             status = self._verdict(code, time.monotonic() - began)
             news = f"{_described(code)}, and starts again as"
         self.job.leave()
@@ -92,7 +92,7 @@ class Keeper:
         if self.signalled:
             return 128 + self.signalled
         if code == 0:
-            if progress.finished:
+            if progress.saw_the_end:
                 self.job.write("ended", repr(time.time()))
             return 0
         if progress.clock > self.furthest:
@@ -100,9 +100,9 @@ class Keeper:
             self.errors *= seconds < HEALTHY
         if code in KILLS:
             self.kills += 1
+            self.failure *= not progress.clock  # it had got over the error
         elif not progress.hopeless:
-            self.errors += 1
-            self.failure = _status(code) if progress.finished else 0
+            self.errors, self.failure = self.errors + 1, _status(code)
         if self._job_has_ended():
             say(f"the job has ended without rank {rank}, which {_described(code)}")
             return self.failure
@@ -122,7 +122,7 @@ class Keeper:
     def _is_left_behind(self, child: int) -> bool:
         """Whether it is frozen, or still trains, although a rank of this host has seen the job's end."""
         return self._job_has_ended() and (
-            not Progress.of(self.job).finished or psutil.Process(child).status() == psutil.STATUS_STOPPED
+            Progress.of(self.job).needs_others or psutil.Process(child).status() == psutil.STATUS_STOPPED
         )
 
     def _note_signal(self, number: int, frame: FrameType | None) -> None:
@@ -144,7 +144,8 @@ def main() -> None:
         transport.kept = job = jobs.from_environment()
     except (ValueError, OSError) as error:
         sys.exit(f"torchdec: {error}")
-    for name in ("torch._dynamo", "torchdec.optim.deep.gossip"):  # once, and not in every try
+    os.environ.setdefault("PYTORCH_NVML_BASED_CUDA_CHECK", "1")  # torch's other check spoils CUDA for a fork
+    for name in PRELOADED:
         importlib.import_module(name)
     if (status := Keeper(job, args.tries).keep()) is not None:
         os._exit(status)  # it has nothing to flush, and unloading torch takes a second

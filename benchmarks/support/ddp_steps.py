@@ -29,12 +29,18 @@ def sgd(parameters):
     return torch.optim.SGD(parameters, lr=0.01, momentum=0.9)
 
 
-def trainer(variant):
-    """A function that takes one step of the variant, on a model of its own, and the model's bytes."""
+def perceptron():
+    """With a batch."""
     model = nn.Sequential(
         nn.Linear(784, 1024), nn.ReLU(), nn.Linear(1024, 1024), nn.ReLU(), nn.Linear(1024, 10)
     )
-    x, y, opt = torch.randn(256, 784), torch.randint(10, (256,)), sgd(model.parameters())
+    return model, torch.randn(256, 784), torch.randint(10, (256,))
+
+
+def trainer(variant):
+    """A function that takes one step of the variant, on a model of its own, and the model's bytes."""
+    model, x, y = perceptron()
+    opt = sgd(model.parameters())
     if variant in GOSSIP:
         opt = td.optim.Gossip(opt, td.Network("one-peer-exponential"), **GOSSIP[variant])
     elif variant == "decent-dp":

@@ -22,7 +22,7 @@ from torchdec import keep
 PATIENCE = 240  # seconds; no test depends on it unless it fails
 
 _forks = multiprocessing.get_context("forkserver")
-_forks.set_forkserver_preload(["torch._dynamo", "torchdec.keep", "tests.elastic.scripts"])
+_forks.set_forkserver_preload([*keep.PRELOADED, "torchdec.keep", "tests.elastic.scripts"])
 
 
 def _keeper(folder, rank, variables, words):

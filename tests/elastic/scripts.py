@@ -74,6 +74,8 @@ def quadratic(
             td.save("checkpoint", net, model=model, optimizer=opt)
         if flagged("stop"):
             break
+        while flagged("hang"):
+            time.sleep(0.01)
         time.sleep(pause * (5 if rank == slow else 1))
     tell("ended")
     if hold:
@@ -135,7 +137,7 @@ def failing(where):
     tell("try")
     if where == "killed":
         os.kill(os.getpid(), 9)
-    net = td.Network("ring", elastic=True, timeout=2)
+    net = td.Network("ring", elastic=where != "synchronous", timeout=2)
     opt = td.optim.Gossip(torch.optim.SGD(Point().parameters(), 0.1), net)
     for step in opt.until(40):
         opt.step()
@@ -143,7 +145,7 @@ def failing(where):
             raise ZeroDivisionError("in the loop")
         time.sleep(0.01)
     if net.transport.rank == 0:
-        sys.exit(3)
+        net.averaged(Point()) if where == "alone" else sys.exit(3)
 
 
 def stubborn():

@@ -171,12 +171,19 @@ def test_the_newest_whole_save_of_any_rank_is_loaded(tmp_path):
 
 
 def test_a_first_save_that_fails_leaves_no_folder_to_resume_from(tmp_path):
-    net, model, opt = build()
+    net, _, opt = build()
     with pytest.raises(TypeError, match="only tensors and plain data"):
         td.save(tmp_path / "save", net, optimizer=opt, folder=Path())
-    with pytest.raises(ValueError, match="save that too"):
-        td.save(tmp_path / "save", net, model=model)
     assert not list(tmp_path.iterdir())
+
+
+def test_an_elastic_job_goes_on_from_a_synchronous_ones_checkpoint(tmp_path):
+    (before, saved, first), (net, model, opt) = build(False, track=True, overlap=True), build(track=True)
+    train(saved, first, 3)
+    td.save(tmp_path, before, model=saved, optimizer=first)
+    td.load(tmp_path, net, model=model, optimizer=opt)
+    assert len(train(model, opt, 6)) == len(train(saved, first, 6)) == 3
+    assert_close(model.weight, saved.weight)
 
 
 def test_the_stored_save_of_an_elastic_job_goes_on_as_an_unbroken_run():

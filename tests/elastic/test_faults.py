@@ -72,6 +72,20 @@ def test_a_cut_ring_is_mended_and_tracking_forgets_the_dead(tmp_path):
         assert_close(finished(job, [1, 2, 4, 5]), torch.full((3,), 3.0).double(), atol=1e-4, rtol=0)
 
 
+def test_the_graph_is_mended_around_a_rank_that_lives_but_hangs(tmp_path):
+    with Job(tmp_path, "quadratic", graph="path", timeout=1) as job:
+        job.steps(5)
+        job.flag("hang-1")
+        job.until(lambda: 2 in job.last(0)["swaps"])
+        (tmp_path / "hang-1").unlink()
+        job.until(lambda: job.last(0)["swaps"] == [1])
+
+
+def test_ranks_whose_steps_outlast_the_timeout_still_swap(tmp_path):
+    with Job(tmp_path, "quadratic", 2, timeout=1, pause=1.5) as job:
+        job.until(lambda: job.last(0)["swaps"] == [1] and job.last(1)["swaps"] == [0])
+
+
 def test_a_slow_rank_skips_steps_and_nobody_skips_ahead_of_the_fastest(tmp_path):
     with Job(tmp_path, "quadratic", steps=100, slow=0, pause=0.02) as job:
         assert job.statuses() == [0] * 3

@@ -2,6 +2,7 @@ import os
 import re
 import signal
 
+import pytest
 import torch
 
 from tests.elastic.jobs import Job, is_running
@@ -23,6 +24,14 @@ def test_a_script_that_is_always_killed_stops_too(tmp_path):
 def test_a_failure_after_the_loop_is_not_hidden_by_the_others_success(tmp_path):
     with Job(tmp_path, "failing", where="end") as job:
         assert job.statuses() == [3, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("where", "advice"), [("alone", "let every rank make this call"), ("synchronous", "elastic=True")]
+)
+def test_a_script_that_is_not_fit_for_the_keeper_fails_with_the_remedy(tmp_path, where, advice):
+    with Job(tmp_path, "failing", keeper=["--tries", "1"], where=where) as job:
+        assert job.statuses()[0] == 1 and advice in job.log
 
 
 def test_ctrl_c_leaves_no_process_and_no_file(tmp_path):

@@ -16,7 +16,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchdec.network import machine, plain, process_group
-from torchdec.network.elastic import transport as elastic
+from torchdec.network.elastic.transport import refuse_process_group
 from torchdec.network.meeting import await_true
 from torchdec.network.placement import Route
 from torchdec.network.transport import Arrival, Transport
@@ -34,11 +34,8 @@ def connect(group: Any, timeout: timedelta) -> Transport:
     """The transport for this process. Under torchrun, starts the process group unless one exists."""
     if isinstance(group, str) and group != "local":
         raise ValueError(f"group is a process group, None or 'local', got {group!r}")
-    if group != "local" and elastic.current is not None:
-        raise ValueError(
-            "this process is in an elastic network, and no restarted rank could enter a process group: use "
-            "that network, or group='local'"
-        )
+    if group != "local":
+        refuse_process_group()
     if not (
         dist.is_available() and dist.is_initialized() if group == "local" else process_group.start(timeout)
     ):

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchdec.data.private import warn_if_count_is_missing
+from torchdec.network.elastic.transport import ElasticTransport
 from torchdec.network.network import Network
 from torchdec.run import manifest, solo, subgroups
 from torchdec.run import parts as stored_parts
@@ -33,8 +34,9 @@ def save(path: str | os.PathLike[str], net: Network, **parts: Any) -> None:
     """
     root, transport = Path(path), net.transport
     warn_if_count_is_missing(net, parts.values())
-    if transport.elastic:
-        _save_alone(root, net, parts)
+    if isinstance(transport, ElasticTransport):
+        step = stored_parts.steps_of(parts.values()) or transport.mesh.status.clock
+        solo.write(root, transport.rank, step, _content(net, parts) | {"network": net.state_dict()})
         return
     transport.drain()
     folder, facts = root, dict[str, Any]()
@@ -72,13 +74,6 @@ def load(path: str | os.PathLike[str], net: Network, **parts: Any) -> dict[str, 
         stored = Stored(folder, net)
     stored.restore(parts)
     return stored.values
-
-
-def _save_alone(folder: Path, net: Network, parts: dict[str, Any]) -> None:
-    if not any(isinstance(part, torch.optim.Optimizer) for part in parts.values()):
-        raise ValueError("an elastic job resumes from the step of its optimizer: save that too")
-    content = _content(net, parts) | {"network": net.state_dict()}
-    solo.write(folder, net.transport.rank, stored_parts.steps_of(parts.values()), content)
 
 
 def _load_alone(folder: Path, net: Network, parts: dict[str, Any]) -> dict[str, Any]:

@@ -30,11 +30,10 @@ def holds(folder: Path) -> bool:
 
 def write(root: Path, rank: int, step: int, content: dict[str, Any]) -> None:
     """A new folder appears with a whole save in it, so that a script may test whether it exists."""
-    new = not root.exists()
-    folder = root.with_name(f".{root.name}.rank-{rank}") if new else root
-    if new:
-        shutil.rmtree(folder, ignore_errors=True)
-        folder.mkdir(parents=True)
+    aside = root.parent / f".{root.name}.rank-{rank}"
+    shutil.rmtree(aside, ignore_errors=True)  # a kill may have left it
+    folder = root if root.exists() else aside
+    folder.mkdir(parents=True, exist_ok=True)
     draft = folder / f".rank-{rank}.draft"
     try:
         manifest.write(draft, lambda file: torch.save(content, file))
@@ -44,10 +43,11 @@ def write(root: Path, rank: int, step: int, content: dict[str, Any]) -> None:
             name = f"rank-{rank}.step-{step:09}.{_digest(file)}.pt"
         draft.replace(folder / name)
         _mark(folder)
-        if new:
+        if folder == aside:
             _publish(folder, root, name)
     finally:
-        shutil.rmtree(folder, ignore_errors=True) if new else draft.unlink(missing_ok=True)
+        draft.unlink(missing_ok=True)
+        shutil.rmtree(aside, ignore_errors=True)
     for older in root.glob(f"rank-{rank}.step-*.pt"):
         if older.name != name:
             older.unlink(missing_ok=True)

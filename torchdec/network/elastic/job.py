@@ -63,18 +63,20 @@ class Job:
                 f"that holds the port, or set {PORT} on every host to the first of {self.ranks} free ports"
             ) from error
         if self.first_port is None:
-            self.write(f"port-{self.rank}", str(listener.getsockname()[1]))
+            self.write(f"port-{self.rank}", f"{listener.getsockname()[1]} {os.getpid()}")
         return listener
 
     def addresses(self, rank: int, known: str | None) -> list[Address]:
         """Where a rank may be listening, the likeliest first."""
         if self.first_port is None:
-            port = self.read(f"port-{rank}")
-            return [(self.host, int(port))] if port else []
+            port, process = map(int, (self.read(f"port-{rank}") or "0 0").split())
+            # A dead rank's port may have gone to another program.
+            return [(self.host, port)] if port and psutil.pid_exists(process) else []
         return [(host, self.first_port + rank) for host in dict.fromkeys([known, *self.seeds]) if host]
 
     def write(self, name: str, text: str) -> None:
-        self.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        for folder in (self.folder.parent, self.folder):
+            folder.mkdir(mode=0o700, exist_ok=True)
         draft = self.folder / f".{uuid.uuid4().hex}"
         draft.write_text(text)
         draft.replace(self.folder / name)

@@ -51,14 +51,18 @@ def fetch(mesh: Mesh, neighbours: Collection[int]) -> tuple[int, Any] | None:
     asked: list[Link] = []
     last, token = 0.0, uuid.uuid4().hex
     while True:
-        now, coming = time.monotonic(), False
+        now = time.monotonic()
         for link in asked:
             while state := link.take("state"):
                 if state["token"] == token:
                     return link.peer, state
-            coming |= token in link.inbox["coming"] and not link.closed and now - link.heard < ANSWER
-        if not coming and (now - last > ANSWER or all(link.closed for link in asked)):
-            donors = [link for link in _leading(mesh.members()) if link not in asked]
+        coming = [link for link in asked if token in link.inbox["coming"]]
+        if any(not link.closed and now - link.heard < ANSWER for link in coming):
+            for link in set(asked).difference(coming):
+                link.send("cancel")
+            asked = coming
+        elif now - last > ANSWER or all(link.closed for link in asked):
+            donors = [link for link in _donors(mesh) if link not in asked]
             if donors:
                 asked.append(min(donors, key=lambda link: _unfit(link, neighbours)))
                 asked[-1].send("ask", token)
@@ -73,9 +77,13 @@ def leader(links: list[Link]) -> Link:
     return max(links, key=lambda link: (link.status.clock, link.status.lineage))
 
 
-def _leading(members: list[Link]) -> list[Link]:
-    lineage = leader(members).status.lineage if members else None
-    return [link for link in members if link.status.lineage == lineage]
+def _donors(mesh: Mesh) -> list[Link]:
+    """Those of the prevailing lineage, but not the ones that have fallen behind together with this rank."""
+    if not (members := mesh.members()):
+        return []
+    best = leader(members).status
+    halfway = min(best.clock, (best.clock + mesh.status.clock) // 2)
+    return [link for link in members if link.status.lineage == best.lineage and link.status.clock >= halfway]
 
 
 def _unfit(link: Link, neighbours: Collection[int]) -> tuple[bool, bool, int]:

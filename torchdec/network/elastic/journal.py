@@ -2,8 +2,10 @@
 
 import json
 import logging
+import threading
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 
 from torchdec.network.elastic.job import Job
@@ -23,12 +25,14 @@ class Progress:
     """How far one try of the script has come.
 
     Attributes:
-        finished: whether its loop has ended, and it is waiting for nobody.
+        needs_others: false once it is past its loop, except during a meeting.
+        saw_the_end: whether it leaves with no rank still training.
         hopeless: whether another try would fail too, for want of the other ranks.
     """
 
     clock: int = 0
-    finished: bool = False
+    needs_others: bool = True
+    saw_the_end: bool = False
     hopeless: bool = False
 
     @classmethod
@@ -51,6 +55,7 @@ class Journal:
         self._job, self._status, self._progress = job, status, Progress()
         self._losses: dict[int, _Loss] = {}
         self._strangers: set[str] = set()
+        self._lock = threading.Lock()
 
     def lose(self, link: Link) -> None:
         cause = "it fell silent" if link.fell_silent else "its connection closed"
@@ -63,9 +68,17 @@ class Journal:
             say(f"rank {self._job.rank} turned away a caller from {host}, who did not prove the job's secret")
 
     def note(self, **changes: bool | int) -> None:
-        vars(self._progress).update(changes)
-        with suppress(OSError):  # a full disk must not end the training
+        with self._lock, suppress(OSError):  # a full disk must not end the training
+            vars(self._progress).update(changes)
             self._job.write(f"progress-{self._job.rank}", json.dumps(asdict(self._progress)))
+
+    @contextmanager
+    def needing_others(self) -> Iterator[None]:
+        self.note(needs_others=True)
+        try:
+            yield
+        finally:
+            self.note(needs_others=False)
 
     def write(self, links: dict[int, Link]) -> None:
         """Called at every beat. A loss waits for two, by when it is clear who else has gone."""

@@ -35,7 +35,7 @@ class Status:
     Attributes:
         birth: differs between two processes of one rank.
         lineage: is shared by all whose weights descend from one start.
-        stuck: whether the process lives, but has not stepped for the timeout.
+        stuck: whether the process lives, but has not stepped for long.
         results: how many of the calls after the loop it knows the result of.
     """
 
@@ -48,10 +48,12 @@ class Status:
 
 
 class Link:
-    """Attributes:
-    status: the peer's latest.
-    inbox: by kind, the messages that nobody has taken yet.
-    since, heard: when the link was made, and when bytes last came.
+    """Messages arrive whole and in order, or the link closes for good.
+
+    Attributes:
+        status: the peer's latest.
+        inbox: by kind, the messages that nobody has taken yet.
+        since, heard: when the link was made, and when bytes last came.
     """
 
     def __init__(self, connection: socket.socket, peer: int, own: Status, timeout: float) -> None:
@@ -72,7 +74,8 @@ class Link:
 
     def take(self, kind: str) -> Any:
         """The oldest message of a kind, or None."""
-        return self.inbox[kind].popleft() if self.inbox[kind] else None
+        with suppress(IndexError):
+            return self.inbox[kind].popleft()
 
     def run(self, deliver: Callable[["Link", str, Any], None]) -> None:
         """Carry messages until the connection fails or is closed."""

@@ -17,9 +17,11 @@ Combine = Callable[[list[Any]], Any]
 
 
 class Meetings:
-    """Attributes:
-    roster: the ranks behind the last result.
-    serve: called while waiting, to answer those that ask for the weights.
+    """They are matched by their order.
+
+    Attributes:
+        roster: the ranks behind the last result.
+        serve: called while waiting, to answer those that ask for the weights.
     """
 
     def __init__(self, mesh: Mesh) -> None:
@@ -32,13 +34,12 @@ class Meetings:
     def hold(self, purpose: str, part: Any, combine: Combine) -> Any:
         """`combine` of the live ranks' parts, in order of rank. It is kept, so it must not be changed."""
         mesh = self._mesh
-        mesh.journal.note(finished=False)
         mesh.announce(phase=Phase.MEETING)
-        result = self._await({"number": self._held, "purpose": purpose, "part": part}, combine)
+        with mesh.journal.needing_others():
+            result = self._await({"number": self._held, "purpose": purpose, "part": part}, combine)
         self._results.append(result)
         self._held, self.roster = self._held + 1, result["roster"]
         mesh.announce(results=self._held)
-        mesh.journal.note(finished=True)
         if result["purposes"] != [purpose]:
             calls = " and ".join(sorted({purpose, *result["purposes"]}))
             raise ValueError(f"the ranks met for {calls}: after the loop, all must make the same calls")
@@ -51,9 +52,10 @@ class Meetings:
         while (now := time.monotonic()) < began + PATIENCE * mesh.timeout:
             awaited = any(now < when + mesh.timeout for when in list(mesh.lost.values()))
             if not awaited and len(mesh.peers(Phase.LEAVING)) == len(mesh.links):
-                return
+                break
             self.serve()
             mesh.wait()
+        mesh.journal.note(saw_the_end=all(link.status.stuck for link in mesh.peers(Phase.TRAINING)))
 
     def _await(self, own: dict[str, Any], combine: Combine) -> dict[str, Any]:
         mesh, number, rank = self._mesh, self._held, self._mesh.job.rank
@@ -63,7 +65,7 @@ class Meetings:
         waited, last = 0.0, time.monotonic()
         while True:
             self.serve()
-            members = mesh.members()
+            members = mesh.kin()
             for link in members:
                 while result := link.take("result"):
                     if result["number"] == number:
@@ -74,7 +76,7 @@ class Meetings:
                 link: part for link, part in parts.items() if not link.closed and part["number"] == number
             }
             informed = [link for link in members if link.status.results > number]
-            lower = [link for link in mesh.peers(Phase.MEETING) if link.peer < rank]
+            lower = [link for link in members if link.status.phase == Phase.MEETING and link.peer < rank]
             late = waited > PATIENCE * mesh.timeout
             if informed:
                 if asked not in informed:
@@ -87,6 +89,11 @@ class Meetings:
                 present = {rank: own} | {link.peer: part for link, part in parts.items()}
                 if 2 * len(present) > mesh.job.ranks:
                     return _combined(present, combine)
+                if 2 * len(mesh.peers(Phase.LEAVING)) >= mesh.job.ranks:
+                    raise ValueError(
+                        f"rank {rank} waits for {own['purpose']}, but the others have ended without: let "
+                        "every rank make this call"
+                    )
                 if late:
                     raise self._outnumbered(sorted(present), own["purpose"])
             mesh.wait()
@@ -100,7 +107,7 @@ class Meetings:
         return ConnectionError(
             f"rank {job.rank} is cut off: only the ranks {present} of {job.ranks} came for {purpose}, which "
             "needs more than half, since the rest may have a result of their own. Start the job again from "
-            "its newest save, or let every rank make this call"
+            "its newest save"
         )
 
 

@@ -26,12 +26,15 @@ _sockets: WeakSet[socket.socket] = WeakSet()
 
 
 class Mesh:
-    """Attributes:
-    status: this rank's, as the next message will tell it.
-    links: by peer. The dictionary is replaced and never changed, so any thread may read it.
-    lost: when each absent rank's link ended, or else when this process began.
-    refusal: where a call was last turned away.
-    answers: by kind of message, what is called on it in the link's thread.
+    """Listens and calls from the start, until `close`.
+
+    Attributes:
+        status: this rank's, as the next message will tell it.
+        links: by peer. The dictionary is replaced and never changed, so any thread may read it.
+        lost: when each absent rank's link ended, or else when this process began.
+        refusal: where a call was last turned away.
+        answers: by kind of message, what is called on it in the link's thread.
+        stepped, pace: when this rank last stepped, and the seconds that its steps usually take.
     """
 
     def __init__(self, job: Job, timeout: float) -> None:
@@ -39,8 +42,12 @@ class Mesh:
         self.links: dict[int, Link] = {}
         self.lost = {peer: time.monotonic() for peer in range(job.ranks) if peer != job.rank}
         self.refusal: str | None = None
-        self.answers: dict[str, Callable[[Link, Any], None]] = {"hosts": self._learn, "beat": lambda *_: None}
-        self.journal, self.stepped = Journal(job, self.status), time.monotonic()
+        self.answers: dict[str, Callable[[Link, Any], None]] = {
+            "hosts": self._learn,
+            "beat": lambda *_: None,
+            "cancel": lambda link, _: link.inbox["ask"].clear(),
+        }
+        self.journal, self.stepped, self.pace = Journal(job, self.status), time.monotonic(), 0.0
         self._hosts = {job.rank: (time.time(), job.host)}  # by rank, with the time from which that holds
         self._lock, self._news, self._closing = threading.Lock(), threading.Event(), threading.Event()
         self._threads: list[threading.Thread] = []
@@ -60,6 +67,10 @@ class Mesh:
     def members(self) -> list[Link]:
         """The links to those that hold the job's weights."""
         return self.peers(Phase.TRAINING, Phase.MEETING, Phase.LEAVING)
+
+    def kin(self) -> list[Link]:
+        """Those members whose weights descend from the same start as this rank's, and so may be averaged."""
+        return [link for link in self.members() if link.status.lineage == self.status.lineage]
 
     def announce(self, **changes: Any) -> None:
         vars(self.status).update(changes)
@@ -92,7 +103,7 @@ class Mesh:
     def _watch(self) -> None:
         while not self._closing.wait(BEAT):
             idle = time.monotonic() - self.stepped
-            self.status.stuck = self.status.phase == Phase.TRAINING and idle > self.timeout
+            self.status.stuck = self.status.phase == Phase.TRAINING and idle > self.timeout + 5 * self.pace
             self.journal.write(self.links)
 
     def _listen(self, listener: socket.socket) -> None:
@@ -177,7 +188,10 @@ class Mesh:
             if lasting:
                 self.links = self.links | {link.peer: link}
                 self.lost.pop(link.peer, None)
-        link.send("hosts", self._hosts) if lasting else link.finish()
+        if lasting:
+            link.send("hosts", self._hosts)  # with whatever was learned since the first message
+        else:
+            link.finish()
 
     def _drop(self, link: Link) -> None:
         if self.links.get(link.peer) is link:

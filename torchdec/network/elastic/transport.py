@@ -32,11 +32,21 @@ kept: jobs.Job | None = None  # set by the keeper of this process
 current: "ElasticTransport | None" = None
 
 
+def refuse_process_group() -> None:
+    if current is not None or (kept is not None and kept.ranks > 1):
+        raise ValueError(
+            "this process is part of an elastic job, and no restarted rank could enter a process group: use "
+            "one td.Network(..., elastic=True) throughout, or launch without torchdec.keep"
+        )
+
+
 class ElasticTransport(Transport):
-    """Attributes:
-    facts: what the ranks must agree on.
-    looping: whether `until` is under way; None before its first call.
-    measures: `delay` and `consensus_error` of the latest swaps, once a monitor has asked for them.
+    """It opens nothing until `open`, so that a network that is refused leaves nothing behind.
+
+    Attributes:
+        facts: what the ranks must agree on.
+        looping: whether `until` is under way; None before its first call.
+        measures: by peer, `delay` and `consensus_error` of the latest swap, once a monitor wants them.
     """
 
     elastic = True

@@ -57,8 +57,8 @@ class Member:
         self._gossip, self._transport, self._mesh = gossip, transport, transport.mesh
         self._edges = Edges(gossip.net.schedule)
         self._swaps = Swaps(gossip.net, gossip.wire_dtype, gossip.period, self._edges.turns)
-        self._alive, self._linked = frozenset[int](), set[int]()
-        self._pace, self._since_stall, self._checked, self._warned = 0.0, 0, False, False
+        self._views, self._linked = list[list[int]](), set[int]()
+        self._first, self._since_stall, self._checked, self._warned = 0, 0, False, False
 
     @property
     def joined(self) -> bool:
@@ -66,7 +66,7 @@ class Member:
 
     def join(self, *, scheduled: bool) -> None:
         """Before each loop. The first waits for the job's weights."""
-        gossip, mesh, transport = self._gossip, self._mesh, self._transport
+        gossip, transport = self._gossip, self._transport
         if transport.has_met:
             raise RuntimeError(
                 "a call that needs all ranks, such as net.averaged, has ended this elastic job's training: "
@@ -81,32 +81,19 @@ class Member:
                 stacklevel=3,
             )
         if not self.joined:
-            gossip._follow_parameters()
-            transport.agree({"the trained parameters": gossip._trained})
-            mesh.status.clock = gossip.steps
-            everyone = self._edges.neighbours(transport.rank, range(transport.ranks))
-            if found := joining.start_or_fetch(mesh, everyone, BEHIND * self._swaps.every):
-                self._take(*found, quietly=found[1]["clock"] <= found[1]["first"] + 1)
-            elif gossip.steps:
-                say(f"the job resumes from rank {transport.rank}'s save of step {gossip.steps}")
-            self._first = found[1]["first"] if found else gossip.steps
-            mesh.stepped = time.monotonic()
-            mesh.announce(phase=Phase.TRAINING)
-            if not found:
-                self._hand_out()
+            self._enter()
             transport.looping = False
 
     @contextmanager
     def looping(self) -> Iterator[None]:
         self._transport.looping, self._transport.finished = True, False
-        self._mesh.journal.note(finished=False)
         try:
-            yield
+            with self._mesh.journal.needing_others():
+                yield
         finally:
             self._transport.looping = False
         self._transport.finished = True
         self._mesh.announce()
-        self._mesh.journal.note(finished=True)
 
     def catch_up(self) -> bool:
         """Between steps. Returns whether the training goes on: it ends for all once one rank meets."""
@@ -122,9 +109,8 @@ class Member:
         if (estranged or missed) and (found := joining.fetch(mesh, self._neighbours())):
             self._take(*found)
             self._swaps.outdate(members)
-        kin = [link.status for link in mesh.members() if link.status.lineage == own.lineage]
-        self._gossip.steps = own.clock = max([own.clock, *(status.clock for status in kin)])
-        return not any(status.phase == Phase.MEETING or status.results for status in kin)
+        self._follow()
+        return not any(link.status.phase == Phase.MEETING or link.status.results for link in mesh.kin())
 
     def check_step(self) -> None:
         if not self._transport.looping:
@@ -137,7 +123,7 @@ class Member:
         """After the local step."""
         mesh, swaps, own = self._mesh, self._swaps, self._mesh.status
         stalled, now = self._stalled(), time.monotonic()
-        self._pace += (min(now - mesh.stepped, 2 * self._pace + STALL) - self._pace) / 4
+        mesh.pace += (min(now - mesh.stepped, 2 * mesh.pace + STALL) - mesh.pace) / 4
         listening = stalled and self._since_stall > 0  # first hear how far the others have come
         self._since_stall, mesh.stepped = 0 if stalled else self._since_stall + 1, now
         if not self._checked:  # most optimizers have no state before their first step
@@ -155,13 +141,39 @@ class Member:
         if S and not self._warned:
             self._warn_of_delay()
 
+    def _enter(self) -> None:
+        gossip, mesh, transport = self._gossip, self._mesh, self._transport
+        gossip._follow_parameters()
+        transport.agree({"the trained parameters": gossip._trained})
+        self._first = mesh.status.clock = gossip.steps
+        neighbours = self._edges.neighbours(transport.rank, range(transport.ranks))
+        if found := joining.start_or_fetch(mesh, neighbours, BEHIND * self._swaps.every):
+            donor, state = found
+            self._first = state["first"]  # the step at which the job began: to join there is no news
+            self._take(donor, state, quietly=state["clock"] <= self._first + 1)
+            self._follow()
+            mesh.announce(phase=Phase.TRAINING)
+            return
+        if gossip.steps:
+            say(f"the job resumes from rank {transport.rank}'s save of step {gossip.steps}")
+        mesh.announce(phase=Phase.TRAINING)
+        self._hand_out()
+
+    def _follow(self) -> None:
+        own = self._mesh.status
+        self._gossip.steps = own.clock = max([own.clock, *(link.status.clock for link in self._mesh.kin())])
+
     def _stalled(self) -> bool:
-        return time.monotonic() - self._mesh.stepped > max(STALL, 5 * self._pace)
+        return time.monotonic() - self._mesh.stepped > max(STALL, 5 * self._mesh.pace)
 
     def _neighbours(self) -> set[int]:
-        working = [link.peer for link in self._mesh.peers(Phase.TRAINING) if not link.status.stuck]
-        if (alive := frozenset([self._transport.rank, *working])) != self._alive:
-            self._alive, self._linked = alive, self._edges.neighbours(self._transport.rank, alive)
+        """A rank that is stuck keeps its edges, and the graph is mended around it too."""
+        rank, links = self._transport.rank, self._mesh.peers(Phase.TRAINING)
+        views = [
+            [rank, *(link.peer for link in links if not (link.status.stuck and strict))] for strict in (0, 1)
+        ]
+        if views != self._views:
+            self._views, self._linked = views, set().union(*(self._edges.neighbours(rank, v) for v in views))
         return self._linked
 
     def _hand_out(self) -> None:
@@ -175,12 +187,13 @@ class Member:
     def _serve(self) -> None:
         own, state = self._mesh.status, None
         for link in self._mesh.links.values():
+            link.inbox["state"].clear()  # from a donor that was second
             while token := link.take("ask"):
                 link.send("coming", token)
                 state = state or handover.give(self._gossip.optimizer)
                 facts = {"facts": self._transport.facts, "clock": own.clock, "lineage": own.lineage}
                 link.send("state", state | facts | {"token": token, "first": self._first})
-                self._mesh.stepped = max(self._mesh.stepped, time.monotonic() - self._pace)
+                self._mesh.stepped = max(self._mesh.stepped, time.monotonic() - self._mesh.pace)
 
     def _take(self, donor: int, state: dict[str, Any], *, quietly: bool = False) -> None:
         gossip, mesh = self._gossip, self._mesh

@@ -289,7 +289,9 @@ class Gossip(Wrapper):
         super()._forget()
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | dict.fromkeys(("_courier", "_outer", "_pace", "_reached"))
+        return super().__getstate__() | dict.fromkeys(
+            ("_courier", "_outer", "_pace", "_reached", "_schedulers")
+        )
 
 
 def _real(tensor: Tensor) -> Tensor:

@@ -36,10 +36,9 @@ class Schedulers:
             raise TypeError(
                 f"until() takes a learning-rate scheduler or None, got {type(scheduler).__name__}"
             )
-        if id(scheduler) in self._at:
-            return
-        taken = _position(scheduler) or 0
-        if taken > max(steps - self.begin, 0):
+        _, first, counted = self._at.get(id(scheduler), (None, self.begin, 0))
+        taken = counted if (position := _position(scheduler)) is None else position
+        if taken > max(steps - first, 0):
             raise ValueError(
                 f"the scheduler is at step {taken}, and the optimizer at {steps}: save and load them together"
             )
@@ -48,7 +47,7 @@ class Schedulers:
                 raise ValueError("the scheduler was built after its optimizer was loaded: build it before")
             for group, options in zip(optimizer.param_groups, self._unloaded, strict=True):
                 group.update({key: options[key] for key in ("lr", "momentum", "betas") if key in options})
-        self._at[id(scheduler)] = scheduler, self.begin, taken
+        self._at[id(scheduler)] = scheduler, first, taken
 
     def advance(self, scheduler: Any, step: int) -> None:
         _, first, taken = self._at[id(scheduler)]
