@@ -54,7 +54,10 @@ nav:
   - Start:
       - Overview: index.md
       - tutorial.md
+      - gallery.md
       - glossary.md
+      - install.md
+      - upgrading.md
   - Tables:
       - python.md
       - runs.md

@@ -6,26 +6,32 @@ import re
 import subprocess
 import sys
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+import psutil
 import torch
 from matplotlib.figure import Figure
 from PIL import Image
+from sklearn.datasets import load_digits
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 ROOT = Path(__file__).parents[1]
 TORCHRUN = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 4"
 WIDTH = 1200
-SCRATCH = tempfile.TemporaryDirectory()
 
 
-def run(command):
+def run(command, meanwhile=lambda job, out: None):
     """The folder to which `python command` wrote, with what it printed in stdout.txt."""
-    out = Path(tempfile.mkdtemp(dir=SCRATCH.name)) / "out"
+    out = Path(tempfile.mkdtemp()) / "out"
     words = [sys.executable, *command.split(), "--out", out]
-    printed = subprocess.run(words, cwd=ROOT, check=True, stdout=subprocess.PIPE, text=True).stdout
+    with psutil.Popen(words, cwd=ROOT, stdout=subprocess.PIPE, text=True) as job:
+        meanwhile(job, out)
+        printed = job.communicate()[0]
+    if job.returncode:
+        raise subprocess.CalledProcessError(job.returncode, words)
     (out / "stdout.txt").write_text(printed)
     return out
 
@@ -92,13 +98,32 @@ def barycenter_agreement():
     return figure
 
 
+def elastic():
+    def kill_rank_0(job, out):
+        while not (out / "checkpoint").exists() and job.poll() is None:  # the sign of step 100
+            time.sleep(0.1)
+        next(child for child in job.children(recursive=True) if child.name() == "torchdec-0").kill()
+
+    out = run(f"{TORCHRUN} -m torchdec.keep recipes/elastic.py --steps 400", kill_rank_0)
+    figure, axes = panels(2)
+    for rank in (1, 0):
+        events = logged(out / f"rank-{rank}")
+        for axis, tag in zip(axes, ("accuracy", "alive"), strict=True):
+            points = [(event.step, event.value) for event in events.Scalars(tag)]
+            axis.plot(*zip(*points, strict=True), ".", markersize=2 + 3 * rank, label=f"rank {rank}")
+            axis.set(xlabel="step", ylabel=tag)
+    axes[0].legend()
+    axes[1].set_yticks([3, 4])
+    return figure
+
+
 def learn_barycentric_weights():
     events = logged(run("recipes/learn_barycentric_weights.py"))
     figure, (weights, *pictures) = panels(3, 2.4)
     for shape in ("disc", "cross", "frame"):
         weights.plot([event.value for event in events.Scalars(shape)], label=shape)
     weights.set(xlabel="step", ylabel="weight")
-    weights.legend(fontsize=8)
+    weights.legend(fontsize=8, loc=(0.55, 0.5))
     frames = events.Images("barycenter, target")
     for axis, frame in zip(pictures, (frames[0], frames[-1]), strict=True):
         axis.imshow(pixels(frame))
@@ -107,11 +132,11 @@ def learn_barycentric_weights():
 
 
 def no_gradient():
-    weights = torch.load(run("recipes/no_gradient.py") / "model.pt")["weight"]
-    figure, axes = panels(10, 1.3)
-    for digit, (axis, row) in enumerate(zip(axes, weights - weights.mean(0), strict=True)):
-        axis.imshow(row.view(8, 8), cmap="RdBu_r", vmin=-row.abs().max(), vmax=row.abs().max())
-        axis.set(xticks=[], yticks=[], title=str(digit))
+    model, (figure, axes) = torch.nn.Linear(64, 10), panels(12, 1.1)
+    model.load_state_dict(torch.load(run("recipes/no_gradient.py") / "model.pt"))
+    for axis, image in zip(axes, torch.tensor(load_digits().images[-12:] / 16).float(), strict=True):
+        axis.imshow(image, cmap="gray_r")
+        axis.set(xticks=[], yticks=[], title=str(int(model(image.flatten()).argmax())))
     return figure
 
 
@@ -153,6 +178,7 @@ PICTURES = {
     "gcn_cora": partial(with_and_without_tracking, "recipes/gcn_cora.py"),
     "skewed_simulation": partial(with_and_without_tracking, "recipes/skewed_simulation.py"),
     "barycenter_agreement": barycenter_agreement,
+    "elastic": elastic,
     "learn_barycentric_weights": learn_barycentric_weights,
     "no_gradient": no_gradient,
     "personal_layers": personal_layers,
@@ -171,6 +197,7 @@ def save(picture, path):
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or PICTURES:
-        print(name, flush=True)
-        save(PICTURES[name](), ROOT / "docs" / "pictures" / f"{name}.png")
+    with tempfile.TemporaryDirectory() as tempfile.tempdir:
+        for name in sys.argv[1:] or PICTURES:
+            print(name, flush=True)
+            save(PICTURES[name](), ROOT / "docs" / "pictures" / f"{name}.png")

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from docs.draw import PICTURES
 from docs.generate import generated_files, public_objects
 from tests.commands import invoke
 from tests.ranks import ROOT, torchrun
@@ -61,6 +62,13 @@ def test_links_lead_somewhere(page):
         elif anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text().lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
+
+
+def test_the_gallery_shows_every_recipe_and_each_picture_can_be_drawn_again():
+    gallery = (ROOT / "docs" / "gallery.md").read_text()
+    recipes = {path.stem for path in (ROOT / "recipes").glob("*.py")}
+    assert set(re.findall(r"\(pictures/(\w+)\.png\)", gallery)) == recipes
+    assert {path.stem for path in (ROOT / "docs" / "pictures").iterdir()} == set(PICTURES)
 
 
 def test_generated_files_are_current():

@@ -9,7 +9,9 @@ import tomllib
 import zipfile
 
 import pytest
+import yaml
 
+import torchdec
 from tests.ranks import ROOT
 from torchdec.common.checks import import_extra
 
@@ -23,9 +25,15 @@ def test_the_wheel_holds_every_source_the_types_and_the_licence(tmp_path):
     for name in ("pyproject.toml", "README.md", "LICENSE"):
         shutil.copy(ROOT / name, tmp_path)
     subprocess.run([sys.executable, "-m", "build", "--wheel", "--no-isolation"], cwd=tmp_path, check=True)
-    names = set(zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))).namelist())
+    names = set(
+        zipfile.ZipFile(next(tmp_path.glob(f"dist/torchdec-{torchdec.__version__}-*.whl"))).namelist()
+    )
     assert names >= {"torchdec/py.typed", *(str(path.relative_to(ROOT)) for path in SOURCES)}
     assert any(name.endswith("licenses/LICENSE") for name in names)
+
+
+def test_the_citation_names_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == torchdec.__version__
 
 
 @pytest.mark.parametrize("extra", [None, *FRAMEWORKS])

@@ -5,4 +5,4 @@ import lazy_loader
 # The names of __init__.pyi load on first use, so that `torchdec --help` need not import torch.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
