@@ -1,7 +1,7 @@
 """A busy machine
 
 The time of `td.train` with the threads that it chooses: beside a process that keeps one core busy, over the
-time on one thread; and on the idle machine, over the time on all of torch's threads. Each is a median of 3
+time on one thread; and on the idle machine, over the time on all of torch's threads. Each is a median of 9
 runs, taken in turns. "Large" is softmax regression on 8,000 random rows of 300 features, for 20 steps.
 """
 
@@ -43,7 +43,7 @@ def main():
         del os.environ["OMP_NUM_THREADS"]
 
     def ratio(what, train, threads, at_most):
-        chosen, fixed = medians(train, partial(on, threads, train), repeats=3)
+        chosen, fixed = medians(train, partial(on, threads, train), repeats=9)
         return Figure(what, chosen / fixed, at_most=at_most, detail=f"{chosen:.2f} s against {fixed:.2f} s")
 
     most, rows = torch.get_num_threads(), np.random.default_rng(0).normal(size=(8000, 300))

@@ -75,6 +75,15 @@ def test_load_that_comes_and_goes_is_followed(machine):
             assert machine.threads == 4 - machine.taken
 
 
+@pytest.mark.parametrize(("running", "used"), [("1/90", 4), ("3/90", 2), ("9/90", 1), ("0/0", 1), ("", 1)])
+def test_before_the_load_is_measured_the_running_threads_count(machine, monkeypatch, running, used):
+    monkeypatch.setattr(threads, "WINDOW", 1e9)
+    monkeypatch.setattr(threads.Path, "read_text", lambda path: f"0.1 0.1 0.1 {running}")
+    with threads.Threads() as chosen:
+        chosen.expect(1e9)
+        assert machine.threads == used
+
+
 @pytest.mark.parametrize("how", [*threads.VARIABLES, "torch"])
 def test_the_users_number_stands(machine, monkeypatch, how):
     torch.set_num_threads(3) if how == "torch" else monkeypatch.setenv(how, "4")

@@ -28,7 +28,7 @@ class Threads:
     def __init__(self) -> None:
         self._before = torch.get_num_threads()
         self._managed = self._before > 1 and not _set_by_user(self._before)
-        self._wanted = self._free = 1
+        self._wanted, self._free = 1, _free_now() if self._managed else 1
         self._since = _clocks() if self._managed else (0.0, 0.0)
 
     def __enter__(self) -> Self:
@@ -59,6 +59,15 @@ class Threads:
 def _cpus() -> set[int]:
     """Those on which this process may run."""
     return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+
+
+def _free_now() -> int:
+    """A first guess, for runs shorter than a window: Linux counts the threads that are running, with ours."""
+    try:
+        running = int(Path("/proc/loadavg").read_text().split()[3].partition("/")[0])
+    except (OSError, ValueError, IndexError):
+        return 1
+    return max(1, len(_cpus()) + 1 - running) if running else 1
 
 
 def _clocks() -> tuple[float, float]:
