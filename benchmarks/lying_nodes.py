@@ -20,7 +20,8 @@ DEFENDED = {
     "nnm": {"none": 94.2, "flip": 94.9, "alie": 94.9, "ipm": 91.4, "nan": 94.9},
     "clipped-gossip": {"none": 91.7, "flip": 76.9, "alie": 88.5, "ipm": 70.6, "nan": 89.4, "dissensus": 83.3},
 }
-UNDEFENDED = {"mean": {"none": 95.5, "ipm": 10.0}, "gossip": {"none": 93.3, "ipm": 20.4}}  # 10 is a guess's
+# Under attack, a plain mean ends near chance (10) or anywhere, by the seed: there is no accuracy to match.
+UNDEFENDED = {"mean": {"none": 95.5, "alie": None, "ipm": 10.0}, "gossip": {"none": 93.3, "ipm": 20.4}}
 NAMES = {
     "mean": "Server, plain mean",
     "nnm": "Server, `tolerate=2`",
@@ -37,7 +38,7 @@ def figure(defence, attack, reference):
         f"{NAMES[defence]}, {'no attack' if attack == 'none' else f'`{attack}`'}",
         score,
         "%",
-        **{"at_most": reference + MARGIN} if falls else {"at_least": reference - MARGIN},
+        **{"at_most": reference and reference + MARGIN} if falls else {"at_least": reference - MARGIN},
         detail=f"other deals: {statistics.mean(others):.1f}%, from {min(others):.0f} to {max(others):.0f}",
     )
 
