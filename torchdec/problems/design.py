@@ -3,6 +3,10 @@
 Weights x have shape (k, c, d), for c outputs. Margins have shape (blocks, c, slots), with a row in each slot.
 """
 
+import math
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 import torch
 from scipy import sparse
@@ -77,17 +81,19 @@ class Designs:
         features, self._device = shards.features, device
         stored = features.nnz if sparse.issparse(features) else features.size
         density = sum(shards.net.transport.gather_objects(stored)) / (shards.rows * features.shape[1])
-        self.features: Tensor | sparse.csr_array
-        if density < SPARSE_DENSITY:
-            self.features = sparse.csr_array(features)
+        self._given, self._is_sparse = features, density < SPARSE_DENSITY
+        if self._is_sparse:
             rows = torch.arange(features.shape[0], device=device)[None]
             weights = torch.full((1, *rows.shape), shards.row_weight, dtype=torch.float64, device=device)
             owners = torch.repeat_interleave(shards.local_sizes).to(device)
             self.whole: Design = SparseDesign(self.features, rows, weights, owners)
         else:
-            dense = features.toarray() if sparse.issparse(features) else features
-            self.features = torch.as_tensor(dense, dtype=torch.float64, device=device).contiguous()
-            self.whole = _blocks(self.features, shards)
+            self.whole = self._blocks(shards)
+
+    @cached_property
+    def features(self) -> Tensor | sparse.csr_array:
+        """The local rows in order. A run on all rows never asks for them, and saves a dense copy."""
+        return sparse.csr_array(self._given) if self._is_sparse else self._dense(self._given)
 
     def squared_row_norms(self) -> Tensor:
         if isinstance(self.features, Tensor):
@@ -110,10 +116,29 @@ class Designs:
         if not isinstance(self.whole, DenseDesign):
             return torch.as_tensor(_sparse_gram(self.features, weights.flatten().cpu().numpy())).to(weights)
         rows = self.whole.blocks.flatten(0, 1)
-        total, size = rows.new_zeros(rows.shape[1], rows.shape[1]), max(1024, CHUNK // rows.shape[1])
+        width = rows.shape[1]
+        total, size = rows.new_zeros(width, width), max(1024, CHUNK // width)
+        strip = max(32, 8 * math.ceil(width / 24))  # three strips of the upper half are 2/3 of the work
         for part, scales in zip(rows.split(size), weights.reshape(-1, 1).split(size), strict=True):
-            total.addmm_(part.T, part * scales)
-        return total
+            scaled = part * scales
+            for top in range(0, width, strip):
+                total[top : top + strip, top:].addmm_(part[:, top : top + strip].T, scaled[:, top:])
+        return total.triu().add_(total.triu_(1).T)
+
+    def _blocks(self, shards: Shards) -> DenseDesign:
+        rows, real, owners = block_layout(shards)
+        if real.all():
+            blocks = self.features.view(*rows.shape, -1)
+        else:  # padding has zero features, so it adds nothing to a gradient without a mask
+            blocks = self._dense(self._given[rows.flatten().numpy()]).view(*rows.shape, -1)
+            blocks[~real] = 0
+        rows, real, owners = (tensor.to(self._device) for tensor in (rows, real, owners))
+        weights = real[:, None].double() * shards.row_weight
+        return DenseDesign(blocks, rows, weights, None if len(owners) == len(shards.local_sizes) else owners)
+
+    def _dense(self, rows: Any) -> Tensor:
+        array = rows.toarray() if sparse.issparse(rows) else rows
+        return torch.as_tensor(array, dtype=torch.float64, device=self._device).contiguous()
 
 
 def _sparse_gram(rows: sparse.csr_array, weights: np.ndarray) -> np.ndarray:
@@ -137,11 +162,3 @@ def block_layout(shards: Shards) -> tuple[Tensor, Tensor, Tensor]:
     first_slot = (torch.arange(len(owners)) - (counts.cumsum(0) - counts)[owners]) * slots
     within, sizes = first_slot[:, None] + torch.arange(slots), shards.local_sizes[owners, None]
     return shards.starts[owners, None] + within % sizes, within < sizes, owners
-
-
-def _blocks(features: Tensor, shards: Shards) -> DenseDesign:
-    rows, real, owners = (tensor.to(features.device) for tensor in block_layout(shards))
-    # Padding has zero features, so it adds nothing to a gradient without a mask.
-    blocks = features.view(*rows.shape, -1) if real.all() else features[rows].mul_(real[..., None])
-    weights = real[:, None].double() * shards.row_weight
-    return DenseDesign(blocks, rows, weights, None if len(owners) == len(shards.local_sizes) else owners)
