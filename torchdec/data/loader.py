@@ -33,11 +33,14 @@ class NodeLoader:
     Args:
         dataset: any map-style dataset, the same on every rank. Or a list of them: one for each node, or for
             each of `net.local_nodes`.
+        net: the `td.Network` that the nodes are on.
         batch_size: rows per node, or a policy: a function from the step, counted from 0, to that number.
             On equal shards, a batch that would cover the shard is the shard. Whole shards of unequal
             sizes do not stack, so there a policy that reaches them is refused, and a number cycles on.
         partition, alpha: as for `td.data.partition`. Where items are mappings, also the key of their id.
-        seed: of the partition and the order. Defaults to the network's.
+        seed: where the random draws of the partition and the order start. By default it is the network's
+            seed.
+        shuffle: whether each pass takes a node's rows in a new order.
         targets: the labels to partition by. Default: `dataset.targets`, else the items' own.
         collate_fn: makes one node's batch from its items. The loader then yields lists, an entry per node,
             which `for x, y in loader` unpacks into the parts that `stack` would give.
@@ -52,6 +55,13 @@ class NodeLoader:
         weights: m·n_i/N for each local node. Multiply the losses by it to make every row count once.
         steps, epoch: the batches drawn and the epochs completed so far.
         samples: the rows in those batches, per node.
+
+    Examples:
+        >>> dataset = torch.utils.data.TensorDataset(torch.randn(400, 5), torch.arange(400) % 2)
+        >>> loader = td.data.NodeLoader(dataset, td.Network("ring", nodes=4), batch_size=10)
+        >>> x, y = loader.draw()
+        >>> x.shape, y.shape, len(loader)
+        (torch.Size([4, 10, 5]), torch.Size([4, 10]), 10)
     """
 
     _poisson: PoissonBatches | None = None
@@ -173,7 +183,7 @@ class NodeLoader:
         return batch
 
     def epsilon(self, delta: float) -> float:
-        """The ε at this δ that `td.private_backward` has spent of a record, at the node where that is most.
+        """The ε at δ = `delta` that `td.private_backward` has spent of a record, at the worst node.
 
         Steps before a checkpoint count too. Every rank must call this.
         """
@@ -196,6 +206,7 @@ class NodeLoader:
         return {"version": STATE_VERSION, "shards": self._fingerprint, "in_epoch": self._in_epoch, **position}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """Go on from the `state` that `state_dict` returned."""
         check_version(state["version"], STATE_VERSION)
         if state["shards"] != self._fingerprint:
             raise ValueError(

@@ -44,23 +44,32 @@ def private_backward(
 ) -> Tensor:
     """Add each node's differentially private gradient to `.grad`. Returns its mean loss, not private.
 
-        x, y, mask = loader.draw()  # of NodeLoader(..., poisson=True)
-        td.private_backward(model, F.cross_entropy, x, y, mask, clip=1.0, noise=2.0)
-
     That gradient is (Σ clip(a row's gradient) + noise) / (the expected batch size). `loader.epsilon(delta)`
     then tells the privacy spent.
 
     Args:
         model: `Replicas`, or a plain module where a process is one node.
         loss: a function of the outputs and `y`, which sees batches of one row.
-        x, y: with the node axis and then the batch axis. A tuple `x` is the model's arguments, and a mapping
-            its keywords.
-        mask: as the loader gave it. Without one every row counts, and no ε is accounted.
+        x, y: the inputs and the targets, with the node axis and then the batch axis. A tuple `x` is the
+            model's arguments, and a mapping its keywords.
+        mask: which rows are no padding, as the loader gave it. Without one every row counts, and no ε is
+            accounted.
         clip: the norm to which a row's gradient is shortened, over all trained parameters together.
         noise: the standard deviation of the Gaussian noise, as a multiple of `clip`.
         epsilon, delta, steps: in place of `noise`, the guarantee to hold after that many steps of a node. A
             further step is refused.
         nodes: those that the batch is for, if not all local ones. A mask knows them.
+
+    Examples:
+        >>> net = td.Network("ring", nodes=4)
+        >>> model = td.Replicas(torch.nn.Linear(5, 2), net)
+        >>> dataset = torch.utils.data.TensorDataset(torch.randn(400, 5), torch.arange(400) % 2)
+        >>> loader = td.data.NodeLoader(dataset, net, batch_size=10, poisson=True)
+        >>> x, y, mask = loader.draw()
+        >>> loss = torch.nn.functional.cross_entropy
+        >>> losses = td.private_backward(model, loss, x, y, mask, clip=1.0, noise=2.0)
+        >>> loader.epsilon(delta=1e-5) < 0.5
+        True
     """
     model = getattr(model, "_orig_mod", model)
     module, local = (

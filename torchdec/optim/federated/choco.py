@@ -21,10 +21,10 @@ class Choco(Method):
     so that D = (M - I) P, which holds on a fixed graph only. With `lr` = 0 this is compressed averaging.
 
     Args:
-        lr: default 0.1/L.
+        lr: the step size, by default 0.1/L.
         compressor: "quantize:LEVELS", "sign", "top-k:K", "random-k:K" (K may be a share, as 5%) or "none".
-        gamma: by default the share of a vector that the compressor keeps, and about half of that for
-            "random-k". More is faster, until it diverges.
+        gamma: the share of a gossip step to take. By default it is the share of a vector that the compressor
+            keeps, and about half of that for "random-k". More is faster, until it diverges.
     """
 
     _follows_edits = _probes = True

@@ -40,12 +40,13 @@ class FedAvg(Serving, Wrapper):
     infinity raises `FloatingPointError` before the server moves, unless `clip` or `tolerate` leaves it out.
 
     Args:
+        local_steps: how many steps a client takes in a round.
         clients: how many take part in a round, or their share as a float. Default: all.
         rows: the number of rows of each of the m nodes, to weigh them by. Leave the losses unweighted then.
         proximal: adds proximal/2 |y - x|² to each client's loss (FedProx).
         server_optimizer: takes minus the mean change as its gradient. "momentum" (FedAvgM), "nesterov"
             (DiLoCo), "adam", "adagrad", "sgd", or a function from parameters to any torch optimizer.
-        server_lr: its step size.
+        server_lr: the step size of the server's optimizer.
         compressor: as for `Choco`, for the changes y_i - x. A client adds what was lost to its next message.
         buffers: a plain model, so that its BatchNorm statistics travel. Those of `Replicas` need no mention.
         clip, noise: differential privacy for whole clients. Each joins a round by a secret coin, with the
@@ -61,6 +62,17 @@ class FedAvg(Serving, Wrapper):
 
     Attributes:
         server_optimizer: that optimizer, say for a scheduler, or None.
+
+    Examples:
+        >>> net = td.Network("server", nodes=4)
+        >>> x = net.replicate(torch.zeros(1))
+        >>> opt = td.optim.FedAvg(torch.optim.SGD([x], lr=0.5), net, local_steps=5)
+        >>> while net.rounds < 10:
+        ...     x.grad = x.detach() - torch.arange(4.0)[:, None]  # client i minimizes (x - i)² / 2
+        ...     opt.step()
+        >>> with opt.solution():
+        ...     print(round(x[0].item(), 3))
+        1.5
     """
 
     _guard: PrivateServer | RobustServer | None = None  # what takes the place of the plain mean
@@ -132,7 +144,7 @@ class FedAvg(Serving, Wrapper):
             )
 
     def epsilon(self, delta: float) -> float:
-        """The ε at this δ of all rounds so far, those before a checkpoint or a `restart()` included.
+        """The ε at δ = `delta` of all rounds so far, those before a checkpoint or a `restart()` included.
 
         It is the same on every rank, and needs no communication.
         """

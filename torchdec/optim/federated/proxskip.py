@@ -18,11 +18,12 @@ class ProxSkip(Method):
     With a server, X - R is the mean of all clients. A round sends one vector, where Scaffold sends two.
 
     Args:
-        lr: default 1/L.
-        probability: p. Default: sqrt(chi μ/L), or 1 if that is larger; a server has chi = 1.
+        lr: the step size, by default 1/L.
+        probability: p, the chance that a step communicates. By default it is sqrt(χ μ/L), or 1 if that is
+            larger. A server has χ = 1.
         local_steps: communicate in every `local_steps`-th step in place of the coin, with p its reciprocal.
             This is local exact diffusion (Alghunaim 2023).
-        seed: of the coin. Default: the network's.
+        seed: where the tosses of the coin start. By default it is the network's seed.
     """
 
     _follows_edits = True

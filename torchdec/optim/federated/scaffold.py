@@ -23,11 +23,12 @@ class Scaffold(Serving, Method):
     clients hold old models.
 
     Args:
-        lr: default 1/L, and 1/(2L) where clients are sampled.
+        lr: the clients' step size. By default it is 1/L, and 1/(2L) where clients are sampled.
         strong_convexity: μ. With a share s of the clients, it keeps the default `lr` below
             sqrt(s/(Lμ))/`local_steps`, which makes a well-conditioned problem several times faster.
+        local_steps: how many steps a client takes in a round.
         clients: how many take part in a round, or their share as a float. Default: all.
-        buffers: as for `FedAvg`.
+        buffers: a plain model, so that its BatchNorm statistics travel. Those of `Replicas` need no mention.
     """
 
     _follows_edits = True
