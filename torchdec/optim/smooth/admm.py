@@ -17,6 +17,9 @@ class ADMM(Method):
 
     It converges for every `penalty` c. The default, sqrt(Lμ/(lambda_max lambda_min)), balances the primal
     rate against the dual one; for μ = 0 it is L/(4 lambda_max).
+
+    Args:
+        penalty: c, how strongly each node is pulled towards its neighbours.
     """
 
     def __init__(

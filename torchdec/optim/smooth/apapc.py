@@ -21,6 +21,17 @@ class APAPC(Method):
     The answer is X. `cautious` takes the paper's tau, eta and theta, which are proved but two to three times
     slower than the defaults. `consensus_rounds` (default 1) trades rounds for gradients. "auto" takes
     sqrt(χ μ/L) of them, as `td.train` does: on a graph worse conditioned than the problem, that saves both.
+
+    Examples:
+        >>> net = td.Network("ring", nodes=8)
+        >>> x = net.replicate(torch.zeros(1))
+        >>> opt = td.optim.APAPC([x], net, smoothness=1.0, strong_convexity=1.0)
+        >>> for _ in range(100):
+        ...     x.grad = x.detach() - torch.arange(8.0)[:, None]  # node i minimizes (x - i)² / 2
+        ...     opt.step()
+        >>> with opt.solution():
+        ...     print(round(x[0].item(), 3))
+        3.5
     """
 
     def __init__(

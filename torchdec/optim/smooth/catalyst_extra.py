@@ -19,6 +19,10 @@ class CatalystEXTRA(Method):
 
     After every `inner_steps` (default 2χ), X and R are extrapolated with momentum(μ/(μ + tau)) from the
     end of the previous run, and Y = X. tau is `proximity`, by default L/χ - μ, or 0 if that is negative.
+
+    Args:
+        proximity: tau, how strongly each inner problem is pulled towards its centre.
+        inner_steps: how many steps of `EXTRA` each inner problem gets.
     """
 
     def __init__(

@@ -20,6 +20,9 @@ class ConsensusAGD(SimilarTriangles):
     leaves q exp(-k q) of the disagreement, with q = sqrt(μ/L), or (k + 2)^-3 if μ = 0. A fixed number of
     `consensus_rounds` leaves an error floor. `consensus` is "chebyshev" on a fixed undirected graph, else
     "plain". Directed rounds must be doubly stochastic, and plain consensus then mixes by their own weights.
+
+    Args:
+        consensus: the kind of gossip that averages in each step, as for `net.consensus`.
     """
 
     def __init__(

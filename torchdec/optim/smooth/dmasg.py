@@ -17,6 +17,9 @@ class DMASG(Method):
     Stage t = 1, 2, ... starts from Y = X and takes 2^t `stage_steps` steps. eta is `lr` in the first stage,
     by default 0.5/(L + μ), and then lr/4^t. The answer is X. Even with exact gradients, the error falls
     like 1/steps² and no faster.
+
+    Args:
+        stage_steps: half the length of the first stage. Each later stage is twice as long as the one before.
     """
 
     def __init__(

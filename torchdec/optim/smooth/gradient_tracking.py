@@ -18,6 +18,9 @@ class GradientTracking(Method):
         "atc":    X' = M (X - lr Y);   Y' = M (Y + G' - G)     two rounds on one graph; the default otherwise
 
     The default `lr` follows from L, μ and the graph, by `tracking_step`.
+
+    Args:
+        form: "plain", "half" or "atc" (adapt, then combine), the order of stepping and mixing shown above.
     """
 
     _follows_edits = True

@@ -45,6 +45,20 @@ class LBFGS(ClosureMethod):
             curvature matrix, which joins the sum at steps 0, 2, 4, 8 and so on, or once for `Ridge`.
         curvature: whether to sum that matrix, which reveals second moments of the rows. By default it is
             summed for up to 1,000 features an output, and 2,048 in all.
+
+    Examples:
+        >>> net = td.Network("ring", nodes=8)
+        >>> x = net.replicate(torch.zeros(1))
+        >>> def closure():
+        ...     losses = (x[:, 0] - torch.arange(8.0)).square()
+        ...     losses.sum().backward()
+        ...     return losses
+        >>> opt = td.optim.LBFGS([x], net)
+        >>> for _ in range(5):
+        ...     losses = opt.step(closure)
+        >>> with opt.solution():
+        ...     print(round(x[0].item(), 3))
+        3.5
     """
 
     def __init__(

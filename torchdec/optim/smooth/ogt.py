@@ -23,6 +23,9 @@ class OGT(Method):
     Mix(V) = (1 + w) M V - w V_before is heavy-ball gossip, and every change to V also goes to V_before.
     A step runs the rounds up to the next gradient. All nodes toss the same coin, from `seed`; p is
     `probability`, by default about 1.4/sqrt(χ). The answer is Z.
+
+    Args:
+        probability: p, the chance that a round takes a gradient.
     """
 
     def __init__(

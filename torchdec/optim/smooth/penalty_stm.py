@@ -21,6 +21,12 @@ class PenaltySTM(Method):
     The answer is X. Chebyshev iteration solves for D' from the last D, and stops when it has cut the error
     to 0.3 or after `consensus_rounds`. The default `penalty` leaves a bias of the order of rounding. With
     μ > 0 the method restarts, keeping D, every 3 sqrt(L/μ) steps; `restart_every=0` switches that off.
+
+    Args:
+        net: a `td.Network` with a fixed undirected graph, or a `td.Constraint`.
+        penalty: how heavily the nodes' disagreement counts. A smaller one saves rounds, and leaves a bias.
+        restart_every: the number of steps between restarts, or 0 for none.
+        consensus_rounds: the most rounds that one step may spend on its inner solve.
     """
 
     def __init__(
