@@ -62,12 +62,14 @@ def _cpus() -> set[int]:
 
 
 def _free_now() -> int:
-    """A first guess, for runs shorter than a window: Linux counts the threads that are running, with ours."""
+    """A first guess, for runs shorter than a window, from the threads that Linux says are running."""
     try:
+        tasks = Path("/proc/self/task").glob("*/stat")  # torch's own spin for a while after their last work
+        ours = sum(task.read_text().rpartition(") ")[2].startswith("R") for task in tasks)
         running = int(Path("/proc/loadavg").read_text().split()[3].partition("/")[0])
     except (OSError, ValueError, IndexError):
         return 1
-    return max(1, len(_cpus()) + 1 - running) if running else 1
+    return max(1, len(_cpus()) - max(0, running - ours)) if running else 1
 
 
 def _clocks() -> tuple[float, float]:
