@@ -54,7 +54,7 @@ def main():
         return
     figures += [speedup("2 Gbit/s", slow, variant) for variant in ("gossip", "ddp-fp16", "decent-dp")]
     figures += [speedup("2 Gbit/s, slowed", slow, "overlap", rival, "/slowed") for rival in rivals[:2]]
-    fast = measure(*rivals, "gossip", "--memory")
+    fast = measure(*rivals, "gossip", "--memory", "gossip", "overlap", "overlap-bf16")
     figures += [speedup("Unlimited", fast, variant, at_least=0.95) for variant in ("overlap", "gossip")]
     figures.append(speedup("Unlimited", fast, "overlap", "decent-dp"))
     for variant, copies in fast["copies"].items():

@@ -1,4 +1,4 @@
-"""One rank's side of benchmarks/ddp_speed.py: seconds per step of each variant, and Gossip's extra memory."""
+"""One rank's side of ddp_speed.py and streaming_speed.py: seconds per step, and Gossip's extra memory."""
 
 import argparse
 import json
@@ -21,6 +21,9 @@ GOSSIP = {
     "gossip": {},
     "overlap": {"overlap": True},
     "overlap-bf16": {"overlap": True, "wire_dtype": torch.bfloat16},
+    "stream-bf16": {"stream": True, "period": "auto", "wire_dtype": torch.bfloat16},
+    "stream-int8": {"stream": True, "period": "auto", "wire_dtype": torch.int8},
+    "stream-momentum": {"stream": True, "period": "auto", "wire_dtype": torch.int8, "outer_momentum": 0.7},
 }
 PAUSE = 0.1  # seconds that the slow rank of a step loses
 
@@ -38,7 +41,7 @@ def perceptron():
 
 
 def trainer(variant):
-    """A function that takes one step of the variant, on a model of its own, and the model's bytes."""
+    """A function that takes one step of the variant, on a model of its own; its bytes; the period."""
     model, x, y = perceptron()
     opt = sgd(model.parameters())
     if variant in GOSSIP:
@@ -62,7 +65,9 @@ def trainer(variant):
         if opt:
             opt.step()
 
-    return step, sum(p.nbytes for p in model.parameters())
+    while getattr(opt, "period", None) == "auto":
+        step()
+    return step, sum(p.nbytes for p in model.parameters()), getattr(opt, "period", None)
 
 
 def timed(step, steps, slow_ranks):
@@ -96,7 +101,7 @@ class PeakMemory(TorchDispatchMode):
 def peak_copies(variant):
     """The peak from set-up through four steps, in copies of the model."""
     with PeakMemory() as memory:
-        step, size = trainer(variant)
+        step, size, _ = trainer(variant)
         for _ in range(4):
             step()
     return memory.peak / size
@@ -107,19 +112,20 @@ def main():
     parser.add_argument("variants", nargs="+", help="with the suffix /slowed, one rank pauses in each step")
     parser.add_argument("--steps", type=int, required=True)
     parser.add_argument("--runs", type=int, required=True)
-    parser.add_argument("--memory", action="store_true")
+    parser.add_argument("--memory", nargs="+", help="the variants whose memory is measured")
     args = parser.parse_args()
     td.Network("complete")  # starts the process group
-    steps = {name: trainer(name)[0] for name in dict.fromkeys(v.partition("/")[0] for v in args.variants)}
+    trainers = {name: trainer(name) for name in dict.fromkeys(v.partition("/")[0] for v in args.variants)}
     times = {variant: [] for variant in args.variants}
     for run in range(args.runs):
         for variant, record in times.items():
             name, _, slowed = variant.partition("/")
-            record.append(timed(steps[name], args.steps, slowed and random.Random(run)))
+            record.append(timed(trainers[name][0], args.steps, slowed and random.Random(run)))
     result = {variant: statistics.median(record) for variant, record in times.items()}
+    result["periods"] = {name: period for name, (_, _, period) in trainers.items()}
     if args.memory:
         alone = peak_copies("alone")
-        result["copies"] = {variant: peak_copies(variant) - alone for variant in GOSSIP}
+        result["copies"] = {variant: peak_copies(variant) - alone for variant in args.memory}
     dist.barrier()
     if dist.get_rank() == 0:
         print(json.dumps(result))

@@ -10,9 +10,9 @@ from benchmarks.common import last_json
 RANKS = 4
 
 
-def shaping(verb, rate):
+def shaping(verb, rate, burst="256kb", queue="100ms"):
     """The command that adds or changes the limit, inside the namespace."""
-    return f"tc qdisc {verb} dev lo root tbf rate {rate} burst 256kb latency 100ms"
+    return f"tc qdisc {verb} dev lo root tbf rate {rate} burst {burst} latency {queue}"
 
 
 def launch(module, *arguments, rate=None, python=sys.executable):
