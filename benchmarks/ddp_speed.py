@@ -46,12 +46,13 @@ def main():
     figures = [
         speedup("2 Gbit/s", slow, "overlap", at_least=1.8),
         speedup("2 Gbit/s", slow, "overlap", "decent-dp", at_least=1),
-        speedup("2 Gbit/s", slow, "overlap-bf16", at_least=2.3),
+        speedup("2 Gbit/s", slow, "overlap-bf16", at_least=2.3, listed=False),
         speedup("2 Gbit/s", slow, "alone"),
     ]
     if quick:
         print("\n".join(figure.row() for figure in figures))
         return
+    figures.insert(2, speedup("2 Gbit/s", slow, "overlap-bf16", "ddp-fp16"))
     figures += [speedup("2 Gbit/s", slow, variant) for variant in ("gossip", "ddp-fp16", "decent-dp")]
     figures += [speedup("2 Gbit/s, slowed", slow, "overlap", rival, "/slowed") for rival in rivals[:2]]
     fast = measure(*rivals, "gossip", "--memory", "gossip", "overlap", "overlap-bf16")

@@ -18,8 +18,11 @@ class Span:
     def __init__(self, tensors: Sequence[Tensor], start: int, stop: int) -> None:
         self.boxes: list[tuple[int, Box]] = []
         for i, tensor in enumerate(tensors):
-            size = math.prod(tensor.shape[1:])
-            self.boxes += [(i, box) for box in _cover(tensor.shape[1:], max(start, 0), min(stop, size))]
+            if stop <= 0:
+                break
+            size = math.prod(shape := tensor.shape[1:])
+            if start < size:
+                self.boxes += [(i, box) for box in _cover(shape, max(start, 0), min(stop, size))]
             start, stop = start - size, stop - size
 
     def of(self, tensors: Sequence[Tensor]) -> list[Tensor]:
