@@ -4,6 +4,7 @@ import argparse
 import json
 import statistics
 import subprocess
+import sys
 import time
 from functools import partial
 from pathlib import Path
@@ -96,6 +97,8 @@ def curve(steps, until=0.0, **settings):
     while points[-1][0] < steps and points[-1][1] > until:
         run.train(EVERY)
         points.append((points[-1][0] + EVERY, run.loss()))
+    if dist.get_rank() == 0:
+        print(f"{settings}: loss {points[-1][1]:.3f} after {points[-1][0]} steps", file=sys.stderr)
     return points
 
 
