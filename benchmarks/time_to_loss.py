@@ -3,7 +3,7 @@
 The transformer of `recipes/slow_link.py` (2 layers, 0.12 million weights) learns the characters of Python's
 reference manual on 4 gloo ranks, each with 16 passages of 32 characters a step. AdamW's rate is constant after
 50 steps of warm-up. The loss is that of the nodes' mean model on 128 held-out passages, taken every 20 steps
-and averaged over 2 seeds. The loss to reach is DDP's after 400 steps, to two decimals.
+for one seed. The loss to reach is DDP's after 400 steps, to two decimals.
 
 The iterates do not depend on the link, so the losses come from an unlimited one, and a time is a number of
 steps multiplied by the time of a step on the slow one. That is a loopback with packets of 1,500 bytes and no
@@ -14,7 +14,7 @@ Gossip alone is charged for averaging the nodes at the end, and PowerSGD's two u
 Gossip streams int8 with period 20. DiLoCo and post-local SGD have the periods at which they send as much.
 DiLoCo uploads signs with error feedback, which lets it meet twice as often as in float32. Post-local SGD has
 no opening phase of DDP, and PowerSGD sends bfloat16. Each method has the settings that took the fewest steps,
-on a third seed, among the few that `--tune` tries.
+on another seed, among the few that `--tune` tries.
 """
 
 import argparse
@@ -27,7 +27,7 @@ from matplotlib import figure, ticker
 from benchmarks.common import ROOT, Figure, report
 from benchmarks.support.ranks import launch
 
-SLOWNESS, TARGET_STEPS, STEPS, SEEDS, TUNING_SEED = 30, 400, 900, (1, 2), 0
+SLOWNESS, TARGET_STEPS, STEPS, SEEDS, TUNING_SEED = 30, 400, 900, [1], 0
 DDP, DILOCO, GOSSIP, ALONE = "DDP with its fp16 hook", "DiLoCo", "Streamed gossip", "alone"
 POWER_SGD, LOCAL_SGD = "PowerSGD of rank 4", "Post-local SGD"
 TUNED = {

@@ -51,8 +51,8 @@ def main():
 
     train, held_out, characters = read(args.text)
     net, model = td.Network("one-peer-exponential"), Transformer(characters)
-    adamw = torch.optim.AdamW(model.parameters(), lr=0.007)  # about a third of the rate that suits DDP
-    opt = td.optim.Gossip(adamw, net, period="auto", stream=True, outer_momentum=0.7, wire_dtype=torch.int8)
+    adamw = torch.optim.AdamW(model.parameters(), lr=0.01)  # half the rate that suits DDP
+    opt = td.optim.Gossip(adamw, net, period="auto", stream=True, outer_momentum=0.4, wire_dtype=torch.int8)
     schedule = torch.optim.lr_scheduler.LinearLR(opt, 1 / WARM_UP, total_iters=WARM_UP)
     torch.manual_seed(rank := net.local_nodes[0])  # each node draws passages of its own
 
