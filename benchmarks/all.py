@@ -19,6 +19,7 @@ CHAPTERS = {
     "Simulating many nodes": ["simulation_speed", "federated_speed", "simulation_steps", "two_point_cost"],
     "From a table to a model": ["reading", "files"],
     "Training under torchrun": ["ddp_speed", "ddp_accuracy", "trainer_speed"],
+    "Very slow links": ["streaming_speed", "time_to_loss"],
     "Faults, privacy and liars": ["kills", "privacy", "lying_nodes"],
     "Methods compared": ["fewest_rounds", "sliding_rounds", "cora_quality"],
     "Barycenters": ["barycenters"],

@@ -1,20 +1,21 @@
 """Time to a given loss on a very slow link
 
 The transformer of `recipes/slow_link.py` (2 layers, 0.12 million weights) learns the characters of Python's
-reference manual on 4 gloo ranks, each with 16 passages of 32 characters a step. AdamW's rate is constant after
-50 steps of warm-up. The loss is that of the nodes' mean model on 128 held-out passages, taken every 20 steps
-for one seed. The loss to reach is DDP's after 400 steps, to two decimals.
+reference manual on 4 gloo ranks, each with 16 passages of 32 characters a step. AdamW's rate is constant
+after 50 steps of warm-up. The loss is that of the nodes' mean model on 128 held-out passages, taken every 20
+steps, for one seed. The loss to reach is DDP's after 400 steps, to two decimals.
 
 The iterates do not depend on the link, so the losses come from an unlimited one, and a time is a number of
 steps multiplied by the time of a step on the slow one. That is a loopback with packets of 1,500 bytes and no
-added latency, which `tc tbf` limits so that the nodes' bfloat16 models take 30 steps to cross it. There the
-methods take turns, and each time is the median of 3 runs over whole periods. Bytes are counted by the kernel.
-Gossip alone is charged for averaging the nodes at the end, and PowerSGD's two uncompressed steps are free.
+added latency, which `tc tbf` limits so that the nodes' bfloat16 models take about 30 steps to cross it. There
+the methods take turns, and each time is the median of 3 runs over whole periods. Bytes are counted by the
+kernel. Gossip alone is charged for averaging the nodes at the end, and PowerSGD's two uncompressed steps are
+free.
 
 Gossip streams int8 with period 20. DiLoCo and post-local SGD have the periods at which they send as much.
 DiLoCo uploads signs with error feedback, which lets it meet twice as often as in float32. Post-local SGD has
 no opening phase of DDP, and PowerSGD sends bfloat16. Each method has the settings that took the fewest steps,
-on another seed, among the few that `--tune` tries.
+on another seed, among the few that `--tune` tries. PowerSGD of rank 1 did not get there in twice DDP's steps.
 """
 
 import argparse

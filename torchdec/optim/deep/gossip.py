@@ -43,7 +43,7 @@ class Gossip(Wrapper):
         period: mix each entry once in this many steps. "auto" times the first steps and the link to choose.
         stream: cut X into `period` fragments and send one in each step, with overlap. For very slow links.
         outer_momentum: before an entry is sent, repeat this share of the node's own moves, as DiLoCo does.
-            With a long period, try 0.7 and a quarter to a half of the usual learning rate.
+            With a long period, try 0.4 and half of the usual learning rate.
         wire_dtype: round what is sent to `torch.bfloat16`, or to `torch.int8` with a scale for every 64
             entries. The nodes' mean is not affected.
         track: for skewed data. The optimizer gets the tracked gradient S in place of the node's own G:
