@@ -21,6 +21,8 @@ GOSSIP = {
     "gossip": {},
     "overlap": {"overlap": True},
     "overlap-bf16": {"overlap": True, "wire_dtype": torch.bfloat16},
+}
+STREAMED = {
     "stream-bf16": {"stream": True, "period": "auto", "wire_dtype": torch.bfloat16},
     "stream-int8": {"stream": True, "period": "auto", "wire_dtype": torch.int8},
     "stream-momentum": {"stream": True, "period": "auto", "wire_dtype": torch.int8, "outer_momentum": 0.7},
@@ -44,8 +46,8 @@ def trainer(variant):
     """A function that takes one step of the variant, on a model of its own; its bytes; the period."""
     model, x, y = perceptron()
     opt = sgd(model.parameters())
-    if variant in GOSSIP:
-        opt = td.optim.Gossip(opt, td.Network("one-peer-exponential"), **GOSSIP[variant])
+    if (options := (GOSSIP | STREAMED).get(variant)) is not None:
+        opt = td.optim.Gossip(opt, td.Network("one-peer-exponential"), **options)
     elif variant == "decent-dp":
         from decent_dp.ddp import DecentralizedDataParallel
 
