@@ -17,10 +17,11 @@ from benchmarks.common import RESULTS, ROOT, Figure, refuse_missed
 PAGE = ROOT / "docs" / "benchmarks.md"
 CHAPTERS = {
     "Simulating many nodes": ["simulation_speed", "federated_speed", "simulation_steps", "two_point_cost"],
-    "From a table to a model": ["reading", "files"],
+    "From a table to a model": ["reading", "files", "curvature", "auto_choice", "busy_machine"],
     "Training under torchrun": ["ddp_speed", "ddp_accuracy", "trainer_speed"],
     "Very slow links": ["streaming_speed", "time_to_loss"],
-    "Faults, privacy and liars": ["kills", "privacy", "lying_nodes"],
+    "Faults": ["kills", "elastic_pauses", "elastic_storm", "elastic_hosts", "elastic_speed"],
+    "Privacy and liars": ["privacy", "lying_nodes"],
     "Methods compared": ["fewest_rounds", "sliding_rounds", "cora_quality"],
     "Barycenters": ["barycenters"],
 }
@@ -35,7 +36,7 @@ third between runs. A rank is one process of a torchrun job, and a round is one 
 
 `make bench` measures everything again and rewrites this page, and the command under a heading measures one
 table. Other libraries are installed into environments of their own on first use. The limited links need root
-and iproute2, and some tables need the [real data](architecture.md#tests)."""
+and iproute2, and some tables need the [real data](../CONTRIBUTING.md#real-data)."""
 
 
 def processor():

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.all import PAGE as BENCHMARKS
 from docs.draw import PICTURES
 from docs.generate import generated_files, public_objects
 from tests.commands import invoke
@@ -69,6 +70,13 @@ def test_the_gallery_shows_every_recipe_and_each_picture_can_be_drawn_again():
     recipes = {path.stem for path in (ROOT / "recipes").glob("*.py")}
     assert set(re.findall(r"\(pictures/(\w+)\.png\)", gallery)) == recipes
     assert {path.stem for path in (ROOT / "docs" / "pictures").iterdir()} == set(PICTURES)
+
+
+def test_every_benchmark_is_on_the_page():
+    scripts = {path.stem for path in (ROOT / "benchmarks").glob("[a-z]*.py")} - {"all", "common"}
+    assert (
+        set(re.findall(r"^`python -m benchmarks\.(\w+)`$", BENCHMARKS.read_text(), re.MULTILINE)) == scripts
+    )
 
 
 def test_generated_files_are_current():
