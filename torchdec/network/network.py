@@ -39,12 +39,13 @@ class Network:
     Args:
         topology: a name such as "ring" or "grid:rows=4", a file, a networkx graph, a PyG `Data`, a mixing
             matrix, a list of those (used in turn, one per round), or a function from round to graph.
-        nodes: defaults to the graph's size, else to the number of ranks.
+        nodes: the number of nodes. By default it is the graph's size, or else the number of ranks.
         weights: "metropolis" (default), "laplacian" or "push-sum" (default on a directed graph).
         group: the process group, by default the world. "local" keeps every node in this process.
         timeout: seconds to wait for a peer before failing. If `elastic`, before going on without it, and
             then 10 by default.
-        seed: of random graphs and faults, and the default seed of whatever draws on this network.
+        seed: where the draws of random graphs and faults start, and the default seed of whatever else draws
+            on this network.
         drop: the chance that a link is down in a round.
         idle: the chance that a node sits out a round's exchange.
         window: the rounds that together connect a changing graph, in place of the computed value.
@@ -62,6 +63,14 @@ class Network:
         rounds: exchanges with neighbours or with the server so far.
         bytes_sent: their payload, summed over the directed edges of the whole network.
         collectives: calls so far that involved all nodes at once.
+        transport: this process's `rank`, and the number of `ranks`.
+
+    Examples:
+        >>> net = td.Network("ring", nodes=4)
+        >>> net.mix(torch.tensor([0.0, 0.0, 3.0, 0.0]))  # each node averages with its two neighbours
+        tensor([0., 1., 1., 1.])
+        >>> net.rounds, net.bytes_sent
+        (1, 32)
     """
 
     def __init__(
@@ -130,17 +139,23 @@ class Network:
         return self.transport.alive if self.transport.elastic else list(range(self.nodes))
 
     def mix(self, x: Stack, *, advance: bool = True) -> Stack:
-        """M·x in one round, also for a list of tensors. `advance=False` keeps the graph for the next."""
+        """M·x: each node's row of `x`, averaged with its neighbours' rows in one round.
+
+        `x` may be a list of tensors, which share the round. `advance=False` keeps the graph for the next.
+        """
         return self._round("mixing", x, advance)
 
     def laplacian(self, x: Stack, *, advance: bool = True) -> Stack:
-        """W·x in one round, also for a list of tensors. `advance=False` keeps the graph for the next."""
+        """W·x: the sum of each node's differences from its neighbours' rows of `x`, in one round.
+
+        `x` may be a list of tensors, which share the round. `advance=False` keeps the graph for the next.
+        """
         if not self.schedule.symmetric:
             raise ValueError("the Laplacian needs an undirected graph with symmetric weights: use mix()")
         return self._round("laplacian", x, advance)
 
     def consensus(self, x: Stack, rounds: int, method: str = "chebyshev") -> Stack:
-        """The approximate average after `rounds` rounds of "chebyshev", "nesterov" or "plain" gossip."""
+        """Nearly the mean of `x`, after `rounds` rounds. `method` is "chebyshev", "nesterov" or "plain"."""
         if isinstance(x, Tensor):
             return x.detach() - self.disagreement(x, rounds, method)
         blocks = [self._block(tensor) for tensor in x]
@@ -186,13 +201,13 @@ class Network:
         self.transport.round = self.rounds
 
     def total(self, x: Tensor) -> Tensor:
-        """The sum over all nodes, on every rank, in at least float32."""
+        """The sum of `x` over all nodes, on every rank, in at least float32."""
         rows = self._collective(x)
         wide = torch.promote_types(x.dtype, torch.float32) if _is_fractional(x) else torch.int64
         return self.transport.reduce(rows.sum(0, dtype=wide), "sum")
 
     def average(self, x: Tensor) -> Tensor:
-        """The exact mean over all nodes, on every rank."""
+        """The exact mean of `x` over all nodes, on every rank."""
         total = self.total(x)
         mean = total / (len(self.alive) if self.transport.elastic else self.nodes)
         return mean.to(x.dtype) if _is_fractional(x) else mean
@@ -202,11 +217,11 @@ class Network:
         return self.transport.reduce(self._collective(x).amax(0), "max")
 
     def gather(self, x: Tensor) -> Tensor:
-        """All m rows, on every rank. On an elastic network, one for each of `alive`."""
+        """All m rows of `x`, on every rank. On an elastic network, one for each of `alive`."""
         return self.transport.gather(self._collective(x), self.placement.counts)
 
     def replicate(self, tensor: Tensor) -> torch.nn.Parameter:
-        """A parameter of shape (k, *tensor.shape), in which every node starts from node 0's values."""
+        """A parameter with a row for each local node, in which every node starts from node 0's `tensor`."""
         self.transport.refuse_if_elastic(
             "a parameter with a node axis, as in td.Replicas,", "where a process is a node: use a plain model"
         )
@@ -218,7 +233,7 @@ class Network:
         return mark_stacked(torch.nn.Parameter(rows, requires_grad=_is_fractional(rows)))
 
     def averaging(self, model: torch.nn.Module) -> AbstractContextManager[None]:
-        """Inside this block the model holds the nodes' mean, and after it its own values again.
+        """Inside this block `model` holds the nodes' mean, and after it its own values again.
 
         Takes plain, compiled, DDP and FSDP2 models and `Replicas`. Floating-point buffers are averaged too,
         and integer ones are node 0's. Frozen weights do not travel. Every rank must enter the block.
@@ -226,7 +241,7 @@ class Network:
         return showing(model, means(model, self))
 
     def averaged(self, model: Module) -> Module:
-        """A copy of the model with the mean that `averaging` shows: whole, and without FSDP2 or DDP."""
+        """A copy of `model` with the mean that `averaging` shows: whole, and without FSDP2 or DDP."""
         return averaged(model, self)
 
     def state_dict(self) -> dict[str, int]:
@@ -234,6 +249,7 @@ class Network:
         return {name: getattr(self, name) for name in ("rounds", "bytes_sent", "collectives", "clock")}
 
     def load_state_dict(self, state: dict[str, int]) -> None:
+        """Go on from the `state` that `state_dict` returned."""
         for name in self.state_dict():
             setattr(self, name, state[name])
         self.transport.round = self.rounds

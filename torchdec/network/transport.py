@@ -14,6 +14,13 @@ Arrival = Callable[[], list[Tensor]]
 
 
 class Transport:
+    """How the processes of a job reach each other. This base class is a process that is alone.
+
+    Attributes:
+        rank: this process's number among those of the network, from 0.
+        ranks: how many processes share the network.
+    """
+
     rank = 0
     ranks = 1
     hosts: Sequence[int] = (1,)  # how many ranks each has

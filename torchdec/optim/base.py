@@ -109,7 +109,7 @@ class Method(Stateful):
         raise NotImplementedError(f"{type(self).__name__} must implement _iterate(self, s, x, grad)")
 
     def _answer(self, s: State, x: Tensor) -> Tensor:
-        """The current estimate of the solution. Must not communicate."""
+        """The estimate of the solution, from the variables `s` and the point `x`. Must not communicate."""
         return x
 
     @classmethod

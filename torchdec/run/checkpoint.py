@@ -25,12 +25,23 @@ from torchdec.run.manifest import CHECKPOINT_VERSION, DamagedCheckpoint
 def save(path: str | os.PathLike[str], net: Network, **parts: Any) -> None:
     """Store models, parameters, anything with a `state_dict`, and plain values, under the names given.
 
-        td.save("checkpoint", net, model=model, optimizer=opt, loader=loader, epoch=epoch)
-
     Every rank must call this. If it fails or is killed, what `path` held before stays whole. Hosts need no
     shared folder, and networks on different subgroups may name the same one. The network's counters and
     torch's random state are stored too. On an elastic network any rank may call it at any step, and waits
     for no other.
+
+    Args:
+        path: the folder to write to.
+        net: the `td.Network` that the parts belong to.
+        parts: what to store, each under its keyword.
+
+    Examples:
+        >>> net = td.Network("ring", nodes=4)
+        >>> model = td.Replicas(torch.nn.Linear(3, 1), net)
+        >>> opt = td.optim.Gossip(torch.optim.Adam(model.parameters()), net)
+        >>> td.save("checkpoint", net, model=model, optimizer=opt, epoch=7)
+        >>> td.load("checkpoint", net, model=model, optimizer=opt)
+        {'epoch': 7}
     """
     root, transport = Path(path), net.transport
     warn_if_count_is_missing(net, parts.values())
@@ -63,6 +74,11 @@ def load(path: str | os.PathLike[str], net: Network, **parts: Any) -> dict[str, 
     Every rank must call this. The graph must be that of the save. The number of ranks may differ, if each
     can read its nodes' files. Build a learning-rate scheduler before loading its optimizer. Of an elastic
     job's saves, the newest on this disk is loaded, by any network with one node in each process.
+
+    Args:
+        path: the folder that `td.save` wrote.
+        net: the `td.Network` that the parts belong to.
+        parts: the objects to restore, each under the keyword with which it was saved.
     """
     net.transport.drain()
     folder = Path(path)

@@ -35,7 +35,14 @@ class Monitor:
     and `consensus_error` (the distance to its farthest neighbour, over the norm of its weights).
 
     Args:
+        logdir: the folder to write to, which `tensorboard --logdir` shows.
+        net: the `td.Network` whose nodes and counters are recorded.
         resume_step: where a resumed run goes on; TensorBoard then hides what was logged after it.
+
+    Examples:
+        >>> with td.Monitor("runs/example", td.Network("ring", nodes=4)) as monitor:
+        ...     monitor.log(0, loss=torch.tensor([1.0, 2.0, 3.0, 4.0]))
+        {'loss': 2.5, 'rounds': 0, 'bytes_sent': 0}
     """
 
     def __init__(
@@ -62,7 +69,7 @@ class Monitor:
     def log(
         self, step: int, *, params: Iterable[Tensor] | None = None, **scalars: Tensor | float
     ) -> dict[str, float]:
-        """Record and return the scalars, such as `loss=`. Every rank must call this alike.
+        """Record the `scalars`, such as `loss=`, at `step` and return them. Every rank must call this alike.
 
         A tensor is averaged over the network. It holds a value for each local node, or for each that computed
         last (the sampled clients, even if there are none here), or the mean of those.
@@ -84,7 +91,7 @@ class Monitor:
         return values
 
     def histogram(self, step: int, name: str, values: Tensor) -> None:
-        """Record how a value is spread over the nodes. Every rank must call this.
+        """Record how the value `name` is spread over the nodes at `step`. Every rank must call this.
 
         `values` has an entry for some or all of the local nodes, or for all m, as `td.evaluate` gives them.
         """
@@ -102,12 +109,16 @@ class Monitor:
             self._write(step, summary=encoded(name, finite, BINS))
 
     def image(self, step: int, name: str, image: Tensor) -> None:
-        """Record rank 0's (height, width) or (channels, height, width) picture, with values in [0, 1]."""
+        """Record rank 0's `image` under `name` at `step`.
+
+        Its shape is (height, width) or (channels, height, width), and its values lie in [0, 1].
+        """
         from torch.utils.tensorboard.summary import image as encoded
 
         self._write(step, summary=encoded(name, image.detach().cpu(), dataformats="CHW"[-image.ndim :]))
 
     def close(self) -> None:
+        """Write out what is pending. The end of a `with` block does so too."""
         if self._writer:
             self._writer.close()
         self._writer = None

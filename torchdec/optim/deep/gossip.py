@@ -55,6 +55,17 @@ class Gossip(Wrapper):
 
     Attributes:
         period: as given, or the number that "auto" has chosen.
+
+    Examples:
+        >>> net = td.Network("one-peer-exponential")  # one node in each of torchrun's processes
+        >>> model = torch.nn.Linear(8, 1)
+        >>> opt = td.optim.Gossip(torch.optim.AdamW(model.parameters()), net, overlap=True)
+        >>> for x in torch.randn(10, 32, 8):
+        ...     opt.zero_grad()
+        ...     model(x).square().mean().backward()
+        ...     opt.step()
+        >>> net.averaged(model)
+        Linear(in_features=8, out_features=1, bias=True)
     """
 
     stream, outer_momentum = False, 0.0  # for one that was pickled without
