@@ -1,11 +1,22 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-gpu lint bench docs site pictures
+# The core of every package, with each method's convergence, resuming and pinned trajectory.
+QUICK := $(addprefix tests/, optim/test_generic.py common topology prox oracles problems \
+  network/test_network.py network/test_constraint.py nn/test_replicas.py nn/test_state.py nn/test_losses.py \
+  data/test_loader.py data/test_kinds.py data/test_partitions.py data/test_readers.py ot/test_oracle.py \
+  optim/test_base.py optim/deep/test_gossip.py optim/deep/test_wrapper.py optim/federated/test_fedavg.py \
+  trust/test_liars.py run/test_api.py cli/test_training.py cli/test_predict.py \
+  test_compatibility.py test_trajectories.py test_docstrings.py)
+
+.PHONY: demo quick test test-gpu lint bench docs site pictures
 
 # The automatic choice beside the survey's best gossip method. Each demo writes to a new folder under runs/.
 demo: .venv/core
 	$(BIN)/torchdec compare --methods auto,APAPC
+
+quick: .venv/installed
+	$(BIN)/pytest -q --numprocesses 2 --dist loadfile -m "not launches" $(QUICK)
 
 test: .venv/installed
 	$(BIN)/pytest -q --numprocesses 2 --dist loadfile

@@ -1,3 +1,4 @@
+import inspect
 import os
 from pathlib import Path
 
@@ -26,3 +27,10 @@ def real_data():
 @pytest.fixture
 def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+def pytest_collection_modifyitems(items):
+    """Mark the tests that start other processes, which `make quick` leaves out."""
+    for item in items:
+        if {"on_ranks", "torchrun", "subprocess"} & set(inspect.unwrap(item.function).__code__.co_names):
+            item.add_marker(pytest.mark.launches)

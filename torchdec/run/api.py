@@ -101,9 +101,12 @@ def compare(
         settings: the keys of a config, as for `td.train`, but for `method`.
 
     Examples:
-        >>> results = td.compare("digits", methods=["NIDS", "APAPC"], l2=0.1, nodes=4, progress=False)
-        >>> results["APAPC"].summary["rounds"] < results["NIDS"].summary["rounds"]
-        True
+        >>> class Descent(td.optim.Method, exact=False):
+        ...     def _iterate(self, s, x, grad):
+        ...         return self.net.mix(x - 0.1 * grad)
+        >>> results = td.compare("digits", methods=["auto", Descent], l2=1.0, steps=100, progress=False)
+        >>> [result.summary["converged"] for result in results.values()]
+        [True, False]
     """
     if "method" in settings:
         raise TypeError("compare takes methods=, not method=: list them all there")

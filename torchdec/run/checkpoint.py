@@ -38,7 +38,7 @@ def save(path: str | os.PathLike[str], net: Network, **parts: Any) -> None:
     Examples:
         >>> net = td.Network("ring", nodes=4)
         >>> model = td.Replicas(torch.nn.Linear(3, 1), net)
-        >>> opt = td.optim.Gossip(torch.optim.Adam(model.parameters()), net)
+        >>> opt = torch.optim.Adam(model.parameters())
         >>> td.save("checkpoint", net, model=model, optimizer=opt, epoch=7)
         >>> td.load("checkpoint", net, model=model, optimizer=opt)
         {'epoch': 7}
