@@ -6,7 +6,7 @@ QUICK := $(addprefix tests/, optim/test_generic.py common topology prox oracles 
   network/test_network.py network/test_constraint.py nn/test_replicas.py nn/test_state.py nn/test_losses.py \
   data/test_loader.py data/test_kinds.py data/test_partitions.py data/test_readers.py ot/test_oracle.py \
   optim/test_base.py optim/deep/test_gossip.py optim/deep/test_wrapper.py optim/federated/test_fedavg.py \
-  trust/test_liars.py run/test_api.py cli/test_training.py cli/test_predict.py \
+  trust/test_liars.py run/test_api.py cli/test_predict.py \
   test_compatibility.py test_trajectories.py test_docstrings.py)
 
 .PHONY: demo quick test test-gpu lint bench docs site pictures

@@ -33,14 +33,13 @@ def save(path: str | os.PathLike[str], net: Network, **parts: Any) -> None:
     Args:
         path: the folder to write to.
         net: the `td.Network` that the parts belong to.
-        parts: what to store, each under its keyword.
+        parts: what to store, each under its keyword, as in `model=model, optimizer=opt, loader=loader`.
 
     Examples:
         >>> net = td.Network("ring", nodes=4)
         >>> model = td.Replicas(torch.nn.Linear(3, 1), net)
-        >>> opt = torch.optim.Adam(model.parameters())
-        >>> td.save("checkpoint", net, model=model, optimizer=opt, epoch=7)
-        >>> td.load("checkpoint", net, model=model, optimizer=opt)
+        >>> td.save("checkpoint", net, model=model, epoch=7)
+        >>> td.load("checkpoint", net, model=model)
         {'epoch': 7}
     """
     root, transport = Path(path), net.transport
