@@ -8,6 +8,7 @@ MASTER_ADDR.
 
 import argparse
 import ctypes
+import gc
 import importlib
 import os
 import runpy
@@ -147,6 +148,7 @@ def main() -> None:
     os.environ.setdefault("PYTORCH_NVML_BASED_CUDA_CHECK", "1")  # torch's other check spoils CUDA for a fork
     for name in PRELOADED:
         importlib.import_module(name)
+    gc.freeze()  # or each try's first collection would copy all these objects' pages
     if (status := Keeper(job, args.tries).keep()) is not None:
         os._exit(status)  # it has nothing to flush, and unloading torch takes a second
     _prctl(_NAME, f"torchdec-{job.rank}".encode())
