@@ -57,6 +57,15 @@ def test_tensors_and_plain_data_arrive_as_they_were():
     assert packing.copied(data) == data
 
 
+def test_a_blocks_memory_is_used_again_only_when_no_view_of_it_is_left():
+    first = packing.block([1, 64])
+    place, (_, [sending]) = first.data_ptr(), packing.pack(first[:, 8:].view(torch.float32))
+    del first
+    assert (second := packing.block([1, 64])).data_ptr() != place
+    del sending
+    assert packing.block([1, 64]).data_ptr() == place != second.data_ptr()
+
+
 def test_nothing_else_is_packed_or_unpacked():
     with pytest.raises(TypeError, match="convert the builtin_function_or_method"):
         packing.pack({"call": print})

@@ -16,6 +16,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from torchdec.network.elastic import packing
 from torchdec.network.elastic.link import Link
 from torchdec.network.exchange import Exchange
 from torchdec.network.int8 import Int8Message
@@ -99,7 +100,8 @@ class Swaps:
         if self._message is None:
             int8 = self._wire_dtype == torch.int8
             self._message = Int8Message([X, S]) if int8 else Message([X, S], self._wire_dtype)
-        self._message.block = block = torch.empty_like(self._message.block)
+        like = self._message.block
+        self._message.block = block = packing.block(like.shape) if like.is_cpu else torch.empty_like(like)
         block[:, -8:] = 0  # the padding
         self._message.pack([X, S])
         return block.cpu()
