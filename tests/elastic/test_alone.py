@@ -7,10 +7,13 @@ from pathlib import Path
 import networkx as nx
 import pytest
 import torch
+import torch.distributed as dist
+from opacus import PrivacyEngine
 from torch import nn, optim
 from torch.optim import lr_scheduler as schedules
 from torch.testing import assert_close
-from torch.utils.data import TensorDataset
+from torch.testing._internal.distributed.fake_pg import FakeStore
+from torch.utils.data import DataLoader, TensorDataset
 
 import torchdec as td
 from torchdec.integrations.nodes import Nodes
@@ -69,6 +72,24 @@ def sgd(**group):
 def test_what_cannot_work_is_refused_at_set_up(make, reason):
     with pytest.raises(ValueError, match=reason):
         make(td.Network("ring", elastic=True))
+
+
+@pytest.mark.filterwarnings("ignore:Secure RNG")
+def test_so_is_opacus():
+    _, model, opt = build()
+    given = {"module": model, "optimizer": opt, "data_loader": DataLoader(ROWS, 2)}
+    PrivacyEngine().make_private(**given, noise_multiplier=1, max_grad_norm=1)
+    with pytest.raises(ValueError, match=r"Opacus .* forgets the privacy"):
+        opt.until(1)
+
+
+def test_so_is_a_process_group():
+    dist.init_process_group("fake", store=FakeStore(), rank=0, world_size=2)
+    try:
+        with pytest.raises(ValueError, match="no other network, DDP, FSDP2"):
+            td.Network("ring", elastic=True)
+    finally:
+        dist.destroy_process_group()
 
 
 @pytest.mark.parametrize(
