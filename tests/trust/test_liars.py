@@ -121,6 +121,18 @@ def test_a_server_stops_at_more_broken_clients_than_it_tolerates_and_keeps_its_m
         assert Pushed(rig.moves, tolerate=2).run(2).answer().isfinite().all()
 
 
+@pytest.mark.parametrize("entry", range(4))
+def test_streaming_warns_of_a_single_nan_before_it_spreads(entry):
+    x = (net := td.Network("ring", 9)).replicate(torch.zeros(4))
+    x.grad = torch.zeros(9, 4)
+    x.grad[4, entry] = math.nan
+    opt = td.optim.Gossip(torch.optim.SGD([x]), net, period=4, stream=True)
+    with pytest.warns(RuntimeWarning, match=r"NaN or infinity on node 4\."):
+        for _ in range(entry + 1):
+            opt.step()
+    assert x.isnan().sum() == 1
+
+
 def test_scaffold_stops_at_nan_and_the_methods_on_a_graph_warn():
     def step(build, graph):
         x = (net := td.Network(graph, 9)).replicate(torch.zeros(2))

@@ -176,23 +176,27 @@ class Gossip(Wrapper):
         due = self.stream or (step + 1) % self.period == 0
         if due and self.overlap and not self.stream:
             if not courier.under_way:
-                self._send(s, courier, step)
+                self._send(s, courier, self._weights(), step)
             courier.add_pull(self._trackers(s), TRACKERS)
         self._tracked_step(s)
+        X = self._weights()
+        # A CPU saves time by checking only what will be sent. A device checks all in one launch.
+        self._watch.look(self._turn(X, step).of(X) if self.stream and X[0].is_cpu else X)
         if due and not self.overlap:
-            self._send(s, courier, step)
+            self._send(s, courier, X, step)
             courier.add_pull(self._trackers(s), TRACKERS)
         if due and courier.under_way:
-            self._receive(s, courier, step - 1)
+            self._receive(s, courier, X, step - 1)
         if self.stream or (self.overlap and (step + 2) % self.period == 0):
-            self._send(s, courier, step)
+            self._send(s, courier, X, step)
 
     def _swap(self, s: State, member: Member) -> None:
         member.check_step()
         if self._courier is None:
             self._prepare(s)
         self._tracked_step(s)
-        member.mix(self._weights(), self._trackers(s))
+        self._watch.look(X := self._weights())
+        member.mix(X, self._trackers(s))
 
     def _tracked_step(self, s: State) -> None:
         if self._reached and not self._overflowed:
@@ -200,10 +204,8 @@ class Gossip(Wrapper):
                 self._local_step()
         else:
             self._local_step()
-        self._watch.look(self._weights())
 
-    def _send(self, s: State, courier: Courier, step: int) -> None:
-        X = self._weights()
+    def _send(self, s: State, courier: Courier, X: list[Tensor], step: int) -> None:
         turn = self._turn(X, step)
         if self._outer:
             self._outer.push(X, turn)
@@ -211,8 +213,7 @@ class Gossip(Wrapper):
         last = not self.stream or (step + 1) % self.period == 0
         courier.send(s, [turn.of(X), self._trackers(s)], advance=last)
 
-    def _receive(self, s: State, courier: Courier, step: int) -> None:
-        X = self._weights()
+    def _receive(self, s: State, courier: Courier, X: list[Tensor], step: int) -> None:
         turn = self._turn(X, step)
         with self._outer.following(X, turn) if self._outer else nullcontext():
             courier.add_pull(turn.of(X), WEIGHTS)
@@ -220,7 +221,10 @@ class Gossip(Wrapper):
 
     def _turn(self, weights: list[Tensor], step: int) -> columns.Span:
         """The entries that a step sends."""
-        return columns.fragment(weights, step, self.period if self.stream else 1)
+        part = (step % self.period, self.period) if self.stream else (0, 1)
+        if part not in self._turns:
+            self._turns[part] = columns.fragment(weights, *part)
+        return self._turns[part]
 
     def _weights(self) -> list[Tensor]:
         return [_real(node_rows(p, p)) for p in self._flat.parameters]
@@ -251,6 +255,7 @@ class Gossip(Wrapper):
             self._outer = outer.Momentum(s, self._trained, parameters, X, self.outer_momentum)
         clipped = ClippedMessage(self._defence, self.net, s, X, self.wire_dtype) if self._defence else None
         self._courier = courier = Courier(self.net, self.wire_dtype, clipped)
+        self._turns: dict[tuple[int, int], columns.Span] = {}
         self._watch = NanAlarm(self.net.local_nodes, _POISONED)
         if s.posted is not None and s.settings == self._settings:
             courier.resend(s, [self._turn(X, self.steps - 1).of(X), self._trackers(s)])
