@@ -75,9 +75,23 @@ def test_load_that_comes_and_goes_is_followed(machine):
             assert machine.threads == 4 - machine.taken
 
 
-@pytest.mark.parametrize(("running", "used"), [("1/90", 4), ("3/90", 2), ("9/90", 1), ("0/0", 1), ("", 1)])
-def test_before_the_load_is_measured_the_running_threads_count(machine, monkeypatch, running, used):
+@pytest.mark.parametrize(
+    ("running", "ours", "used"),
+    [
+        ("1/90", "RS", 4),
+        ("3/90", "RS", 2),
+        ("3/90", "RRR", 4),
+        ("9/90", "R", 1),
+        ("0/0", "R", 1),
+        ("", "R", 1),
+    ],
+)
+def test_before_the_load_is_measured_the_running_threads_of_others_count(
+    machine, monkeypatch, running, ours, used
+):
+    tasks = [SimpleNamespace(read_text=lambda state=state: f"7 (python) {state} 1") for state in ours]
     monkeypatch.setattr(threads, "WINDOW", 1e9)
+    monkeypatch.setattr(threads.Path, "glob", lambda path, pattern: tasks)
     monkeypatch.setattr(threads.Path, "read_text", lambda path: f"0.1 0.1 0.1 {running}")
     with threads.Threads() as chosen:
         chosen.expect(1e9)
