@@ -19,7 +19,7 @@ from torchdec.network import machine, plain, process_group
 from torchdec.network.elastic.transport import refuse_process_group
 from torchdec.network.meeting import await_true
 from torchdec.network.placement import Route
-from torchdec.network.transport import Arrival, Transport
+from torchdec.network.transport import Arrival, Transport, as_bytes
 
 # How gloo, NCCL and the store word a peer that has gone. Other faults are RuntimeErrors too.
 LOST_PEER = re.compile(
@@ -110,7 +110,7 @@ class DistributedTransport(Transport):
     def broadcast(self, tensor: Tensor) -> Tensor:
         staged = self._staged(tensor)
         with self.failures():
-            self.wait(dist.broadcast(_bytes(staged), self.members[0], self.group, async_op=True), staged)
+            self.wait(dist.broadcast(as_bytes(staged), self.members[0], self.group, async_op=True), staged)
         return staged.to(tensor.device)
 
     def gather_objects(self, value: Any) -> list[Any]:
@@ -216,14 +216,9 @@ def _nccl_device(group: Any) -> torch.device:
     return torch.device("cuda", torch.cuda.current_device() or machine.own_gpu() or 0)
 
 
-def _bytes(tensor: Tensor) -> Tensor:
-    """Of a contiguous tensor, whose stride may be anything if it has one entry or none."""
-    return tensor.as_strided((tensor.numel(),), (1,)).view(torch.uint8)
-
-
 def _pack(blocks: Sequence[Tensor]) -> Tensor:
     """The blocks' bytes side by side, a row per node. One contiguous block is not copied."""
-    raw = [_bytes(block.contiguous()).view(len(block), -1) for block in blocks]
+    raw = [as_bytes(block.contiguous()).view(len(block), -1) for block in blocks]
     return raw[0] if len(raw) == 1 else torch.cat(raw, dim=1)
 
 

@@ -13,6 +13,11 @@ from torchdec.network.placement import Route
 Arrival = Callable[[], list[Tensor]]
 
 
+def as_bytes(tensor: Tensor) -> Tensor:
+    """Of a contiguous tensor, whose stride may be anything if it has one entry or none."""
+    return tensor.as_strided((tensor.numel(),), (1,)).view(torch.uint8)
+
+
 class Transport:
     """How the processes of a job reach each other. This base class is a process that is alone.
 

@@ -4,7 +4,6 @@ A checkpoint is a folder with a file for each rank's nodes, and a manifest, whic
 checksums.
 """
 
-import hashlib
 import os
 import uuid
 from contextlib import suppress
@@ -214,10 +213,8 @@ def _write_nodes(folder: Path, net: Network, parts: dict[str, Any]) -> list[dict
         with net.transport.together():
             content = _content(net, parts)
             folder.mkdir(parents=True, exist_ok=True)
-            manifest.write(path, lambda file: torch.save(content, file))
-            if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(path):
-                raise TypeError(f"a checkpoint holds only tensors and plain data: convert the {unsafe[0]}")
-            entry = {"file": path.name, "nodes": [local.start, local.stop], "sha256": _digest(path)}
+            digest = manifest.write_state(path, content)
+            entry = {"file": path.name, "nodes": [local.start, local.stop], "sha256": digest}
         return net.transport.gather_objects(entry)
     except BaseException:
         with suppress(OSError):
@@ -237,4 +234,4 @@ def _read_file(folder: Path, entry: dict[str, Any]) -> dict[str, Any]:
 
 def _digest(path: Path) -> str:
     with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+        return manifest.digest(file)

@@ -10,8 +10,11 @@ import os
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
+from io import BufferedReader
 from pathlib import Path
 from typing import IO, Any
+
+import torch
 
 from torchdec.common.checks import check_version
 from torchdec.network.transport import Transport
@@ -101,6 +104,19 @@ def write(path: Path, content: Callable[[IO[bytes]], object]) -> None:
     except (OSError, RuntimeError) as error:  # torch.save reports a full disk as either
         cause = error if isinstance(error, OSError) else error.__context__ or error
         raise OSError(f"cannot write {path} ({cause}): free some space. Earlier saves are intact") from error
+
+
+def write_state(path: Path, content: dict[str, Any]) -> str:
+    """Write a rank's file, and return its digest. What only pickle could load is refused."""
+    write(path, lambda file: torch.save(content, file))
+    if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(path):
+        raise TypeError(f"a checkpoint holds only tensors and plain data: convert the {unsafe[0]}")
+    with path.open("rb") as file:
+        return digest(file)
+
+
+def digest(file: BufferedReader) -> str:
+    return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def write_manifest(path: Path, manifest: Manifest) -> None:

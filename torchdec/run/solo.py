@@ -4,7 +4,6 @@ The folder holds a manifest that only names the format, and a file for each rank
 the step and a checksum.
 """
 
-import hashlib
 import os
 import re
 import shutil
@@ -36,11 +35,7 @@ def write(root: Path, rank: int, step: int, content: dict[str, Any]) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     draft = folder / f".rank-{rank}.draft"
     try:
-        manifest.write(draft, lambda file: torch.save(content, file))
-        if unsafe := torch.serialization.get_unsafe_globals_in_checkpoint(draft):
-            raise TypeError(f"a checkpoint holds only tensors and plain data: convert the {unsafe[0]}")
-        with draft.open("rb") as file:
-            name = f"rank-{rank}.step-{step:09}.{_digest(file)}.pt"
+        name = f"rank-{rank}.step-{step:09}.{manifest.write_state(draft, content)[:16]}.pt"
         draft.replace(folder / name)
         _mark(folder)
         if folder == aside:
@@ -65,7 +60,7 @@ def read(folder: Path, rank: int) -> tuple[int, int, dict[str, Any]]:
         newest = max(found, key=lambda match: (int(match[2]), int(match[1]) == rank, match[0]))
         try:
             with (folder / newest[0]).open("rb") as file:
-                if _digest(file) == newest[3]:
+                if manifest.digest(file)[:16] == newest[3]:
                     file.seek(0)
                     if damaged:
                         warnings.warn(f"{damaged[0]} is damaged, so {newest[0]} is loaded", stacklevel=4)
@@ -90,7 +85,3 @@ def _publish(folder: Path, root: Path, name: str) -> None:
     except OSError:  # another rank was first
         (folder / name).replace(root / name)
         _mark(root)
-
-
-def _digest(file: Any) -> str:
-    return hashlib.file_digest(file, "sha256").hexdigest()[:16]

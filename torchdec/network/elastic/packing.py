@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchdec.network import plain
+from torchdec.network.transport import as_bytes
 
 _DTYPES = {str(dtype): dtype for dtype in vars(torch).values() if isinstance(dtype, torch.dtype)}
 _spare: deque[np.ndarray] = deque(maxlen=4)
@@ -97,7 +98,7 @@ def _build(node: list[Any], fill: Callable[[np.ndarray], None]) -> Any:
 
 
 def _bytes(tensor: Tensor) -> np.ndarray:
-    return tensor.as_strided((tensor.numel(),), (1,)).view(torch.uint8).numpy()
+    return as_bytes(tensor).numpy()
 
 
 def _name(kind: type) -> str:
