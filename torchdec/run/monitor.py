@@ -2,17 +2,14 @@
 
 import math
 import os
-import time
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
-from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
-from tensorboard.summary.writer.record_writer import RecordWriter
 from torch import Tensor
 
 from torchdec.network import marks
@@ -20,9 +17,11 @@ from torchdec.network.checksums import same_everywhere
 from torchdec.network.elastic.transport import ElasticTransport
 from torchdec.network.network import Network
 from torchdec.network.stacked import held, is_stacked
+from torchdec.network.transport import Transport
 from torchdec.nn import shared
 from torchdec.optim.flat import Flat
 from torchdec.problems.base import average_and_spread
+from torchdec.run.events import EventFile
 
 BINS = 30
 
@@ -49,22 +48,15 @@ class Monitor:
         self, logdir: str | os.PathLike[str], net: Network, *, resume_step: int | None = None
     ) -> None:
         self.net = net
-        self._writer = None
         self._elastic = net.transport if isinstance(net.transport, ElasticTransport) else None
-        self._restarted = False
+        self._pool = Transport() if self._elastic else net.transport  # the ranks that share the curves
+        self._file = None
         if self._elastic:
-            self._elastic.measures = self._elastic.measures or {"delay": {}, "consensus_error": {}}
-            # Where a rank goes on is known only once it has joined.
-            logdir, resume_step = Path(logdir, f"rank-{net.transport.rank}"), None
-            self._restarted = logdir.exists()
-        if net.transport.rank == 0 or self._elastic:
-            # TensorBoard's own writer has a thread, which would take a core from small, fast steps.
-            Path(logdir).mkdir(parents=True, exist_ok=True)
-            name = f"events.out.tfevents.{time.time_ns()}.{os.getpid()}"
-            self._writer = RecordWriter(Path(logdir, name).open("xb", buffering=0))  # noqa: SIM115
-        self._write(0, file_version="brain.Event:2")
-        if resume_step is not None:
-            self._hide_from(resume_step + 1)
+            self._elastic.measure_swaps()
+            folder = Path(logdir, f"rank-{net.transport.rank}")
+            self._file = EventFile(folder, restarted=folder.exists())
+        elif net.transport.rank == 0:
+            self._file = EventFile(Path(logdir), resume_step)
 
     def log(
         self, step: int, *, params: Iterable[Tensor] | None = None, **scalars: Tensor | float
@@ -77,18 +69,15 @@ class Monitor:
         """
         means = self._means({name: value for name, value in scalars.items() if isinstance(value, Tensor)})
         values = {name: means[name] if name in means else float(value) for name, value in scalars.items()}
-        unknown = []
+        unknown = {}
         if self._elastic:
-            values |= self._own_measures(self._elastic)
-            unknown = [name for name, own in (self._elastic.measures or {}).items() if not own]
+            values |= {"alive": len(self.net.alive), **self._elastic.worst_swaps()}
+            unknown = {name: math.nan for name in ("delay", "consensus_error") if name not in values}
         elif params is not None:
             values["consensus_error"] = self._consensus_error(params)
         values |= {"rounds": self.net.rounds, "bytes_sent": self.net.bytes_sent}
-        entries = [
-            Summary.Value(tag=name, simple_value=values[name]) for name in values if name not in unknown
-        ]
-        self._write(step, summary=Summary(value=entries))
-        return values
+        self._record(step, Summary(value=[Summary.Value(tag=k, simple_value=v) for k, v in values.items()]))
+        return values | unknown
 
     def histogram(self, step: int, name: str, values: Tensor) -> None:
         """Record how the value `name` is spread over the nodes at `step`. Every rank must call this.
@@ -97,7 +86,7 @@ class Monitor:
         """
         from torch.utils.tensorboard.summary import histogram as encoded
 
-        ranks = self._gathered(torch.as_tensor(values).detach().flatten().tolist())
+        ranks = self._pool.gather_objects(torch.as_tensor(values).detach().flatten().tolist())
         whole = ranks[:1] if all(len(own) == self.net.nodes for own in ranks) else ranks
         entries = np.array([value for own in whole for value in own], dtype=np.float64)
         if len(finite := entries[np.isfinite(entries)]) < len(entries):
@@ -106,7 +95,7 @@ class Monitor:
                 stacklevel=2,
             )
         if len(finite):
-            self._write(step, summary=encoded(name, finite, BINS))
+            self._record(step, encoded(name, finite, BINS))
 
     def image(self, step: int, name: str, image: Tensor) -> None:
         """Record rank 0's `image` under `name` at `step`.
@@ -115,32 +104,19 @@ class Monitor:
         """
         from torch.utils.tensorboard.summary import image as encoded
 
-        self._write(step, summary=encoded(name, image.detach().cpu(), dataformats="CHW"[-image.ndim :]))
+        self._record(step, encoded(name, image.detach().cpu(), dataformats="CHW"[-image.ndim :]))
 
     def close(self) -> None:
         """Write out what is pending. The end of a `with` block does so too."""
-        if self._writer:
-            self._writer.close()
-        self._writer = None
+        if self._file:
+            self._file.close()
+        self._file = None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *error: object) -> None:
         self.close()
-
-    def _gathered(self, value: Any) -> list[Any]:
-        return [value] if self._elastic else self.net.transport.gather_objects(value)
-
-    def _own_measures(self, transport: ElasticTransport) -> dict[str, float]:
-        """NaN while this rank swaps with nobody."""
-        by_peer = (transport.measures or {}).items()
-        worst = {name: max(map(float, own.values()), default=math.nan) for name, own in by_peer}
-        return {"alive": len(transport.alive), **worst}
-
-    def _hide_from(self, step: int) -> None:
-        for _ in range(2):  # TensorBoard's Python reader takes a folder's first START for the beginning
-            self._write(step, session_log={"status": "START"})
 
     def _means(self, tensors: dict[str, Tensor]) -> dict[str, float]:
         if not tensors:
@@ -149,7 +125,7 @@ class Monitor:
         with net.transport.together():
             own = {name: self._checked(name, value, active) for name, value in tensors.items()}
         summaries = {name: (float(v.sum()), len(v) if v.ndim else None) for name, v in own.items()}
-        ranks = self._gathered((local, active, summaries))
+        ranks = self._pool.gather_objects((local, active, summaries))
         net.collectives += 0 if self._elastic else len(tensors)
         means = {}
         for name in tensors:
@@ -200,9 +176,6 @@ class Monitor:
         whole = math.hypot(norm, *sorted(float(torch.linalg.vector_norm(row.abs().float())) for row in rows))
         return error * (norm or 1.0) / (whole or 1.0)
 
-    def _write(self, step: int, **content: Any) -> None:
-        if self._restarted and "summary" in content:
-            self._restarted = False
-            self._hide_from(step)
-        if self._writer:
-            self._writer.write(Event(wall_time=time.time(), step=step, **content).SerializeToString())
+    def _record(self, step: int, summary: Summary) -> None:
+        if self._file:
+            self._file.record(step, summary)

@@ -131,7 +131,24 @@ class Values(Oracle):
         self.function_values = estimator.function_values
 
 
-class Clients(Oracle):
+class ActiveNodes(Oracle):
+    """For the nodes that take a step: the sampled clients, or all if the method samples none."""
+
+    def _active(self, method: Any) -> Tensor:
+        """The local nodes that take this step, numbered from 0."""
+        local = self.problem.net.local_nodes
+        return method.active_nodes - local.start if self.row.clients else torch.arange(len(local))
+
+    def _hand_over(self, method: Any, grad: Tensor, nodes: Tensor, rows: float) -> None:
+        """Set the gradients of those `nodes`, and count them as a mean over the draws of clients."""
+        x = self.problem.x
+        x.grad = grad if len(nodes) == len(x) else sparse_rows(grad, nodes, x)
+        share = method.clients / self.problem.net.nodes if self.row.clients else 1
+        self.oracle_calls = math.ceil(round((self.steps + 1) * share, 6))
+        self.samples += share * rows
+
+
+class Clients(ActiveNodes):
     """Gradients for the sampled clients alone. A step is one local step.
 
     The problems scale each node's loss by its share of the rows. A wrapper of a torch optimizer weighs at
@@ -152,21 +169,8 @@ class Clients(Oracle):
             grad = torch.lerp(problem.l2 * x, grad, 1 / shards.shares[nodes, None].to(x))
         self._hand_over(method, grad, nodes, shards.mean_batch(size))
 
-    def _active(self, method: Any) -> Tensor:
-        """The local nodes that take this step, numbered from 0."""
-        local = self.problem.net.local_nodes
-        return method.active_nodes - local.start if self.row.clients else torch.arange(len(local))
 
-    def _hand_over(self, method: Any, grad: Tensor, nodes: Tensor, rows: float) -> None:
-        """Set the gradients of those `nodes`, and count them as a mean over the draws of clients."""
-        x = self.problem.x
-        x.grad = grad if len(nodes) == len(x) else sparse_rows(grad, nodes, x)
-        share = method.clients / self.problem.net.nodes if self.row.clients else 1
-        self.oracle_calls = math.ceil(round((self.steps + 1) * share, 6))
-        self.samples += share * rows
-
-
-class Records(Clients):
+class Records(ActiveNodes):
     """DP-SGD's gradients, for all nodes or for the sampled clients, weighted as by `Oracle` and `Clients`."""
 
     def __init__(self, problem: Any, row: Row, batches: Batches, config: Config) -> None:

@@ -91,9 +91,9 @@ def ranks_monitor():
     spread, alone = Federation(clients=3), Federation(group="local", clients=3)
     with common_folder(spread.net.transport) as folder, td.Monitor(folder, spread.net) as monitor:
         values = logged(spread, monitor)
-        with mock.patch.object(monitor, "_write") as write:
+        with mock.patch.object(monitor, "_record") as record:
             monitor.histogram(0, "own", spread.losses), monitor.histogram(0, "all", spread.result()[1])
-    counts = [call.kwargs["summary"].value[0].histo.num for call in write.call_args_list]
+    counts = [call.args[1].value[0].histo.num for call in record.call_args_list]
     return values, [[alone.train(1).losses.mean().item()] * 2 for _ in range(STEPS)], counts
 
 

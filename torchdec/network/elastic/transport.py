@@ -112,6 +112,13 @@ class ElasticTransport(Transport):
         links = self.mesh.links.values() if self.looping is None else self.mesh.members()
         return sorted([self.rank, *(link.peer for link in links)])
 
+    def measure_swaps(self) -> None:
+        self.measures = self.measures or {}
+
+    def worst_swaps(self) -> dict[str, float]:
+        """The largest of each measure over the peers. Empty while this rank swaps with nobody."""
+        return {name: max(map(float, own.values())) for name, own in (self.measures or {}).items() if own}
+
     def refuse_if_elastic(self, what: str, why: str) -> None:
         raise ValueError(f"{what} cannot work on an elastic network, {why}")
 

@@ -1,5 +1,6 @@
 from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from torchdec.network import columns, parallel
 from torchdec.network.elastic.transport import ElasticTransport
 from torchdec.network.network import Network
 from torchdec.optim.base import State
-from torchdec.optim.deep import outer, tracker
+from torchdec.optim.deep import loop, outer, tracker
 from torchdec.optim.deep.courier import Courier
 from torchdec.optim.deep.defence import ClippedMessage, Defence
 from torchdec.optim.deep.elastic import Member
@@ -24,7 +25,6 @@ from torchdec.trust.attacks import Attack
 from torchdec.trust.finite import NanAlarm
 
 WIRE_DTYPES = {name: getattr(torch, name) for name in ("bfloat16", "float16", "float32", "int8")}
-IDLE_PASSES = 1000  # of a loop over `until` in a row, without a step
 _POISONED = "Check the data and the step size. It spreads to all nodes, unless Gossip has tolerate="
 
 
@@ -76,7 +76,6 @@ class Gossip(Wrapper):
     _outer: outer.Momentum | None = None
     _pace: Pace | None = None
     _reached: tracker.Reached | None = None
-    _schedulers: Schedulers | None = None
 
     def __init__(
         self,
@@ -132,31 +131,11 @@ class Gossip(Wrapper):
         Args:
             scheduler: is stepped here, once for every number, skipped ones included.
         """
-        steps, schedulers = count("steps", steps, least=0), self._keep_schedulers()
-        if scheduler is not None:
-            schedulers.admit(scheduler, self.optimizer, self.steps)
-        if self._member:
-            self._member.join(scheduled=bool(schedulers))
-        schedulers.begin = max(schedulers.begin, steps)
-        return self._passes(steps, scheduler, schedulers)
+        return loop.until(self, count("steps", steps, least=0), scheduler, self._schedulers, self._member)
 
-    def _passes(self, steps: int, scheduler: Any, schedulers: Schedulers) -> Iterator[int]:
-        with self._member.looping() if self._member else nullcontext():
-            idle = 0
-            while idle < IDLE_PASSES:
-                goes_on = not self._member or self._member.catch_up()
-                if scheduler is not None:
-                    schedulers.advance(scheduler, min(self.steps, steps))
-                if (step := self.steps) >= steps or not goes_on:
-                    return
-                yield step
-                idle = idle + 1 if self.steps == step else 0
-            raise RuntimeError("this loop over until() would never end: call opt.step() in it")
-
-    def _keep_schedulers(self) -> Schedulers:
-        if self._schedulers is None:
-            self._schedulers = Schedulers()
-        return self._schedulers
+    @cached_property
+    def _schedulers(self) -> Schedulers:
+        return Schedulers()
 
     def _start(self) -> State:
         return State(posted=None, settings=self._settings)
@@ -240,12 +219,11 @@ class Gossip(Wrapper):
 
     def _prepare(self, s: State) -> Courier:
         """Build the pieces, and post again what was under way when a loaded state was saved."""
-        parameters, X = self._flat.parameters, self._weights()
-        if self._member:  # loaded trackers hold shares of links that are gone
+        parameters, X, net = self._flat.parameters, self._weights(), self.net
+        if self._member:  # it starts alone: loaded trackers hold shares of links that are gone
             tracker.forget(s)
-            s.posted = None
+            net, s.posted = Network("complete", 1, group="local"), None
         if self.track:
-            net = Network("complete", 1, group="local") if self._member else self.net
             tracker.prepare(s, self._trained, [node_rows(p, p) for p in parameters], net)
             self._reached = tracker.Reached(parameters, net)
         else:
@@ -266,7 +244,7 @@ class Gossip(Wrapper):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._refuse_once_joined("loading a state")
-        self._keep_schedulers().before_loading(self.optimizer)
+        self._schedulers.before_loading(self.optimizer)
         super().load_state_dict(state_dict)
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
@@ -305,9 +283,8 @@ class Gossip(Wrapper):
         super()._forget()
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | dict.fromkeys(
-            ("_courier", "_outer", "_pace", "_reached", "_schedulers")
-        )
+        rebuilt = ("_courier", "_outer", "_pace", "_reached", "_schedulers")
+        return {key: value for key, value in super().__getstate__().items() if key not in rebuilt}
 
 
 def _real(tensor: Tensor) -> Tensor:
