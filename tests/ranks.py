@@ -18,6 +18,7 @@ import subprocess
 import sys
 import tempfile
 import traceback
+from contextlib import contextmanager
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
@@ -56,12 +57,23 @@ def shared_folder():
     return Path(td.Network("complete").transport.gather_objects(tempfile.mkdtemp(dir=sys.argv[2]))[0])
 
 
-def _work(module, folder):
-    import torchdec as td
+@contextmanager
+def lasting_objects():
+    """Keep the garbage collector off what is imported here: it would search all that again and again."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
-    rank = td.Network("ring", timeout=300).transport.rank
-    results, functions = {}, vars(importlib.import_module(module))
-    gc.freeze()  # frameworks collect garbage often, which is slow among all that has been imported
+
+def _work(module, folder):
+    with lasting_objects():
+        import torchdec as td
+
+        rank = td.Network("ring", timeout=300).transport.rank
+        results, functions = {}, vars(importlib.import_module(module))
     for name, function in list(functions.items()):
         if name.startswith("ranks_") and re.search(os.environ.get("RANKS_ONLY", ""), name):
             try:
