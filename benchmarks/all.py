@@ -31,12 +31,14 @@ INTRODUCTION = """\
 
 These figures come from {cores} cores of an {processor} with no GPU, under Linux, {versions}.
 Each ratio compares two things measured in the same run. On a shared machine, ratios of times can vary by a
-third between runs. A rank is one process of a torchrun job, and a round is one exchange between neighbours.
+third between runs, and by more where a time is below a tenth of a second.
+A rank is one process of a torchrun job, and a round is one exchange between neighbours.
 [rates.md](rates.md) measures how the methods' costs grow with the problem.
 
-`make bench` measures everything again and rewrites this page, and the command under a heading measures one
-table. Other libraries are installed into environments of their own on first use. The limited links need root
-and iproute2, and some tables need the [real data](../CONTRIBUTING.md#real-data)."""
+`make bench` measures everything again, in about 40 minutes, and rewrites this page. The command under a
+heading measures one table. Other libraries are installed into environments of their own on first use.
+The limited links need root and iproute2,
+and some tables need the [real data](../CONTRIBUTING.md#real-data)."""
 
 
 def processor():
