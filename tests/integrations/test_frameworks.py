@@ -1,6 +1,7 @@
 """Trainer, Accelerate, Lightning and Fabric on four gloo ranks, in one launch."""
 
 import copy
+import gc
 import shutil
 import warnings
 from functools import partial
@@ -452,6 +453,21 @@ def ranks_ddp_left_in_place():
 
 def test_a_ddp_wrapper_is_warned_of_and_the_integration_is_the_remedy():
     assert on_four(ranks_ddp_left_in_place) == [{name: [True, False] for name in SCRIPTS}] * NODES
+
+
+def ranks_frozen_ddp():
+    model = torch.nn.parallel.DistributedDataParallel(Model())
+    optimizer = td.optim.Gossip(adamw(model.parameters()), td.Network("one-peer-exponential"))
+    gc.collect()
+    gc.freeze()
+    model(ROWS)["loss"].backward()
+    with warnings.catch_warnings(record=True, action="always") as said:
+        optimizer.step()
+    return any("still wrapped in Dist" in str(each.message) for each in said)
+
+
+def test_a_ddp_wrapper_is_known_after_the_script_has_frozen_the_garbage_collector():
+    assert all(on_four(ranks_frozen_ddp))
 
 
 def ranks_proxy():

@@ -5,6 +5,7 @@ import gc
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, TypeVar
+from weakref import WeakSet
 
 import torch
 import torch.distributed as dist
@@ -18,6 +19,7 @@ from torchdec.network.stacked import is_sharded
 T = TypeVar("T")
 
 _LAYOUT = "keep it inside a host, and give td.Network a group with one rank of each host"
+_wrappers: WeakSet[DistributedDataParallel] = WeakSet()
 
 
 def instances(kind: type[T]) -> Iterator[T]:
@@ -32,6 +34,12 @@ def mesh_ranks(parameters: Iterable[Any]) -> set[int]:
     """The global ranks that hold shards of these parameters."""
     meshes = {p.device_mesh for p in parameters if is_sharded(p)}
     return {rank for mesh in meshes for rank in mesh.mesh.flatten().tolist()}
+
+
+def find_ddp() -> None:
+    """Remember the wrappers that exist now: a script's gc.freeze() would hide them from later searches."""
+    if dist.is_available() and dist.is_initialized():
+        _wrappers.update(each for each in instances(DistributedDataParallel) if hasattr(each, "reducer"))
 
 
 def ddp_ranks(parameters: Iterable[Tensor]) -> set[int]:
@@ -145,9 +153,9 @@ def _keep_one_model() -> None:
 
 
 def _ddp_groups(parameters: Iterable[Tensor]) -> list[Any]:
+    find_ddp()
     own = set(parameters)
-    wrappers = (each for each in instances(DistributedDataParallel) if hasattr(each, "reducer"))
-    groups = {each.process_group for each in wrappers if not own.isdisjoint(each.parameters())}
+    groups = {each.process_group for each in _wrappers if not own.isdisjoint(each.parameters())}
     return sorted(groups, key=dist.get_process_group_ranks)
 
 
