@@ -127,8 +127,9 @@ def test_mistakes_in_the_loop_are_named():
     with pytest.raises(ValueError, match="follows a metric"):
         opt.until(3, schedules.ReduceLROnPlateau(opt))
     scheduler = schedules.StepLR(opt, 1)
-    with pytest.warns(UserWarning, match="falls behind"):
+    with pytest.warns(UserWarning, match="falls behind") as said:
         opt.until(3)
+    assert said[0].filename == __file__
     with pytest.raises(RuntimeError, match=r"remove scheduler\.step"):
         for _ in opt.until(9, scheduler):
             opt.step(), scheduler.step()

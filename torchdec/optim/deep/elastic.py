@@ -78,7 +78,7 @@ class Member:
             warnings.warn(
                 "the optimizer has a scheduler, which falls behind when this rank restarts or skips steps: "
                 "pass it on, as in opt.until(steps, scheduler), and do not step it yourself",
-                stacklevel=3,
+                stacklevel=4,
             )
         if not self.joined:
             self._enter()
