@@ -470,6 +470,21 @@ def test_a_ddp_wrapper_is_known_after_the_script_has_frozen_the_garbage_collecto
     assert all(on_four(ranks_frozen_ddp))
 
 
+def ranks_frozen_fabric():
+    logger = mock.Mock()
+    fabric, model = new_fabric(FabricGossipStrategy(), loggers=[logger]), Model()
+    gc.collect()
+    gc.freeze()
+    model, optimizer = fabric.setup(model, adamw(model.parameters()))
+    fabric.backward(model(ROWS)["loss"])
+    optimizer.step()
+    return [sorted(call.kwargs["metrics"]) for call in logger.log_metrics.call_args_list]
+
+
+def test_so_is_a_fabric_and_its_logger():
+    assert on_four(ranks_frozen_fabric)[0] == [["bytes_sent", "consensus_error", "rounds"]]
+
+
 def ranks_proxy():
     fabric, model = new_fabric("ddp"), Model()
     real = td.optim.FedAvg(adamw(model.parameters()), td.Network("server"), local_steps=2, clients=2)

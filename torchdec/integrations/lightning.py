@@ -189,6 +189,7 @@ class FabricGossipStrategy(_Gossiping, fabric_strategies.DDPStrategy):
     def setup_environment(self) -> None:
         super().setup_environment()
         self._watch, self._backward_sync_control = Watch(self._nodes), _NoSync()  # type: ignore[assignment]
+        instances(Fabric)  # before a gc.freeze() can hide ours
 
     def setup_module(self, module: nn.Module) -> Any:
         self._nodes.add_model(module)

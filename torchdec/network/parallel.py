@@ -3,7 +3,7 @@
 import functools
 import gc
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 from weakref import WeakSet
 
@@ -19,15 +19,19 @@ from torchdec.network.stacked import is_sharded
 T = TypeVar("T")
 
 _LAYOUT = "keep it inside a host, and give td.Network a group with one rank of each host"
-_wrappers: WeakSet[DistributedDataParallel] = WeakSet()
+_found: WeakSet[Any] = WeakSet()
 
 
-def instances(kind: type[T]) -> Iterator[T]:
-    """The live objects of a class, for wrappers that leave no trace on what they wrap. Takes milliseconds."""
+def instances(kind: type[T]) -> list[T]:
+    """The live objects of a class, for wrappers that leave no trace on what they wrap. Takes milliseconds.
+
+    A script's gc.freeze() hides objects from the search, so those found once are remembered. Ask early.
+    """
     kinds = [kind]
     for each in kinds:
         kinds += each.__subclasses__()
-    return (found for found in gc.get_referrers(*kinds) if type(found) in kinds)
+    _found.update(each for each in gc.get_referrers(*kinds) if type(each) in kinds)
+    return [each for each in _found if isinstance(each, kind)]
 
 
 def mesh_ranks(parameters: Iterable[Any]) -> set[int]:
@@ -36,10 +40,10 @@ def mesh_ranks(parameters: Iterable[Any]) -> set[int]:
     return {rank for mesh in meshes for rank in mesh.mesh.flatten().tolist()}
 
 
-def find_ddp() -> None:
-    """Remember the wrappers that exist now: a script's gc.freeze() would hide them from later searches."""
-    if dist.is_available() and dist.is_initialized():
-        _wrappers.update(each for each in instances(DistributedDataParallel) if hasattr(each, "reducer"))
+def ddp_wrappers() -> list[DistributedDataParallel]:
+    if not (dist.is_available() and dist.is_initialized()):
+        return []
+    return [each for each in instances(DistributedDataParallel) if hasattr(each, "reducer")]
 
 
 def ddp_ranks(parameters: Iterable[Tensor]) -> set[int]:
@@ -153,9 +157,8 @@ def _keep_one_model() -> None:
 
 
 def _ddp_groups(parameters: Iterable[Tensor]) -> list[Any]:
-    find_ddp()
     own = set(parameters)
-    groups = {each.process_group for each in _wrappers if not own.isdisjoint(each.parameters())}
+    groups = {each.process_group for each in ddp_wrappers() if not own.isdisjoint(each.parameters())}
     return sorted(groups, key=dist.get_process_group_ranks)
 
 

@@ -90,7 +90,7 @@ class Stateful(torch.optim.Optimizer):
                 type(self).__name__, "since it needs every node in every round: use td.optim.Gossip"
             )
         self.net, self._clock = net, net.clock
-        parallel.find_ddp()
+        parallel.ddp_wrappers()  # before a gc.freeze() can hide them
         warn_of_grouping(self.param_groups)
         marks.weighing.discard(net)
         for group in self.param_groups:
