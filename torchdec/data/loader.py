@@ -11,7 +11,7 @@ import torch
 from numpy.typing import ArrayLike
 
 from torchdec.common.checks import check_version, count
-from torchdec.data import partitions
+from torchdec.data import dealing, partitions
 from torchdec.data.datasets import Collate, Rows, joined, own_datasets
 from torchdec.data.order import shuffled_slots
 from torchdec.data.poisson import PoissonBatches
@@ -97,14 +97,14 @@ class NodeLoader:
             own = own_datasets(dataset, (net.nodes, len(net.local_nodes)))
             self._rows = Rows(dataset if own is None else joined(own), collate_fn, stack)
             if own is None:
-                self.shards = self._deal(partition, alpha, targets)
+                self.shards = dealing.deal(self._rows, net.nodes, partition, alpha, targets, self.seed)
             else:
-                self._check_own(own, partition)
+                dealing.check_own(own, net, partition)
             if poisson:
-                _check_disjoint(np.concatenate(self.shards) if own is None else list(map(id, own)))
+                dealing.check_disjoint(np.concatenate(self.shards) if own is None else list(map(id, own)))
         self._first_row = 0  # of those that this process can read
         if own is not None:
-            self.shards = self._own_shards([len(part) for part in own])
+            self.shards, self._first_row = dealing.own_shards([len(part) for part in own], net)
         self._sizes = np.array([len(shard) for shard in self.shards])
         self._dealt = np.concatenate(self.shards).astype(np.int64)
         self._starts = self._sizes.cumsum() - self._sizes
@@ -249,53 +249,6 @@ class NodeLoader:
                 stacklevel=3,
             )
 
-    def _deal(
-        self, partition: partitions.Partition, alpha: float, targets: ArrayLike | None
-    ) -> list[np.ndarray]:
-        if (
-            isinstance(partition, str)
-            and partition not in partitions.SCHEMES
-            and self._rows.has_field(partition)
-        ):
-            partition = self._rows.field(partition)
-        labels = self._labels(partition, targets)
-        return partitions.partition(labels, self.net.nodes, partition, alpha=alpha, seed=self.seed)
-
-    def _check_own(self, datasets: list[Any], partition: partitions.Partition) -> None:
-        if len(datasets) not in (self.net.nodes, len(self.net.local_nodes)):
-            raise ValueError(
-                f"there are {len(datasets)} datasets for {self.net.nodes} nodes: give one for each"
-            )
-        if not (isinstance(partition, str) and partition == "iid"):
-            raise ValueError(
-                "each node has a dataset of its own, so there is nothing to deal: leave out partition="
-            )
-        if empty := [i for i, dataset in enumerate(datasets) if not len(dataset)]:
-            raise ValueError(f"dataset {empty[0]} is empty: every node needs a row")
-
-    def _own_shards(self, sizes: list[int]) -> list[np.ndarray]:
-        """Rows are numbered through all nodes' datasets, of which this process may hold only its own."""
-        local, whole = self.net.local_nodes, len(sizes) == self.net.nodes
-        transport, own = self.net.transport, sizes[local.start : local.stop] if whole else sizes
-        if not whole:
-            transport.refuse_if_elastic(
-                "a NodeLoader of this rank's dataset alone",
-                "since it asks all for their sizes: use a DataLoader",
-            )
-        gathered = [sizes] if transport.elastic else transport.gather_objects(own)
-        everyone = [size for part in gathered for size in part]
-        self._first_row = sum(everyone[: local.start]) - (sum(sizes[: local.start]) if whole else 0)
-        return np.split(np.arange(sum(everyone)), np.cumsum(everyone)[:-1])
-
-    def _labels(self, partition: partitions.Partition, targets: ArrayLike | None) -> np.ndarray:
-        if targets is None:
-            by_label = isinstance(partition, str) and partition in ("label", "dirichlet")
-            return self._rows.labels() if by_label else np.zeros(len(self._rows))
-        labels = np.asarray(targets)
-        if labels.shape[:1] != (len(self._rows),):
-            raise ValueError(f"targets needs a label for each of {len(self._rows)} rows, got {labels.shape}")
-        return labels
-
     def _size(self, step: int) -> int:
         asked, smallest, largest = self.batch_size, int(self._sizes.min()), int(self._sizes.max())
         size = count(f"the batch size at step {step}", asked(step)) if callable(asked) else asked
@@ -308,11 +261,3 @@ class NodeLoader:
                 "take full gradients from td.problems"
             )
         return size
-
-
-def _check_disjoint(dealt: ArrayLike) -> None:
-    if np.unique(dealt).size < np.size(dealt):
-        raise ValueError(
-            "some rows are dealt more than once, and would spend more than one node's ε: with poisson=True "
-            "give each row to one node"
-        )
