@@ -37,8 +37,8 @@ A rank is one process of a torchrun job, and a round is one exchange between nei
 
 `make bench` measures everything again, in about 40 minutes, and rewrites this page. The command under a
 heading measures one table. Other libraries are installed into environments of their own on first use.
-The limited links need root and iproute2,
-and some tables need the [real data](../CONTRIBUTING.md#real-data)."""
+The limited links need root and iproute2, and some tables need the
+[real data](../CONTRIBUTING.md#real-data)."""
 
 
 def processor():

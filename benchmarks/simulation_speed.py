@@ -3,7 +3,7 @@
 One forward and backward pass with cross-entropy for all nodes, by `Replicas` and `per_node` with their
 defaults, against a Python loop over separate copies of the module. The CNN is that of `--model cnn`.
 Each figure is the loop's median time over ours, taken in turns. The MLP's figure is the least steady: our
-pass takes twice as long in a run where the allocator hands its memory back to the system between passes.
+pass can take twice as long in a run with many page faults.
 """
 
 import copy
